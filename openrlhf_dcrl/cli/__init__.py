@@ -1,0 +1,1 @@
+"""Internal: one module per command, each with `add_arguments(parser)` and `run(args)`."""

@@ -1,0 +1,53 @@
+"""The `dcrl` program. Only the chosen command's module is imported, so `--help` is quick."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from openrlhf_dcrl import __version__
+from openrlhf_dcrl.errors import DcrlError, InputError
+
+COMMANDS = {
+    "train": "train a model without labels",
+    "demo": "make a small model and data, train without labels, print accuracy before and after",
+    "elect": "run the election on responses in a JSON Lines file",
+    "grade": "extract answers from responses and compare them with gold ones",
+    "data": "print the questions and answers that training would read",
+}
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See `{self.prog} --help`.")
+
+
+def dispatch(argv: Sequence[str]) -> int:
+    parser = Parser(prog="dcrl", description="Train language models to reason without labels.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=__version__)
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        subparser = subparsers.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if argv and argv[0] == name:
+            module = importlib.import_module(f"openrlhf_dcrl.cli.{name}")
+            module.add_arguments(subparser)
+            return module.run(subparser.parse_args(argv[1:])) or 0
+    parser.parse_args(argv)
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        return dispatch(sys.argv[1:] if argv is None else argv)
+    except DcrlError as error:
+        print(f"dcrl: {error}", file=sys.stderr)
+        return error.exit_code
+    except KeyboardInterrupt:
+        print("dcrl: interrupted", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        # The reader has gone (`| head`); keep the interpreter's last flush from complaining.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141

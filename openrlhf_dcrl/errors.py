@@ -1,0 +1,17 @@
+"""Failures that the command line reports as one message, without a traceback."""
+
+
+class DcrlError(Exception):
+    """The message names the cause and, where there is one, the fix."""
+
+    exit_code = 1
+
+
+class InputError(DcrlError):
+    """The user's flags, files or model cannot work."""
+
+    exit_code = 2
+
+
+class RunError(DcrlError):
+    """Something failed while the job was running."""
