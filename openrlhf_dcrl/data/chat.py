@@ -1,0 +1,76 @@
+"""Tells instruct models from base models, and writes a conversation out for either."""
+
+import re
+from pathlib import PurePath
+from typing import Any
+
+from openrlhf_dcrl.data.questions import Content, Message, as_json
+from openrlhf_dcrl.errors import InputError
+
+_INSTRUCT_WORDS = {"instruct", "chat", "it"}
+_BASE_WORDS = {"base", "pt"}
+
+
+def choose_chat(tokenizer: Any, wanted: bool | None, model_name: str, input_template: str | None) -> tuple[bool, str]:
+    """Whether to apply the chat template, and why. Qwen's base models ship one, so having it proves nothing."""
+    has_template = bool(getattr(tokenizer, "chat_template", None))
+    if wanted and not has_template:
+        raise InputError(
+            "--data.apply_chat_template is true, but the tokenizer has no chat template. "
+            "Leave the flag out, or use an instruct model."
+        )
+    if wanted is not None:
+        return wanted, "as asked"
+    if not has_template:
+        return False, "the tokenizer has none"
+    markers = [
+        *tokenizer.all_special_tokens,
+        *(t.content for t in tokenizer.added_tokens_decoder.values() if t.special),
+    ]
+    if input_template and any(marker in input_template for marker in markers):
+        return False, "--data.input_template has its own special tokens"
+    words = _name_words(model_name or tokenizer.name_or_path)
+    if found := words & _INSTRUCT_WORDS:
+        return True, f"the model's name says {min(found)!r}"
+    if found := words & _BASE_WORDS:
+        return False, f"the model's name says {min(found)!r}"
+    if _end_token_closes_reply(tokenizer):
+        return True, f"the end token {tokenizer.eos_token} closes a chat turn"
+    return False, f"the end token {tokenizer.eos_token} does not close a chat turn, as in a base model"
+
+
+def render_chat(content: Content, tokenizer: Any) -> str:
+    messages = (Message("user", content),) if isinstance(content, str) else content
+    return tokenizer.apply_chat_template(as_json(messages), tokenize=False, add_generation_prompt=True)
+
+
+def render_plain(content: Content) -> str:
+    if isinstance(content, str):
+        return content
+    if all(message.role in ("system", "user") for message in content):
+        return "\n\n".join(message.content for message in content if message.content)
+    return "".join(f"{message.role.capitalize()}: {message.content}\n\n" for message in content) + "Assistant:"
+
+
+def _name_words(model_name: str) -> set[str]:
+    # Parent folders say nothing about the model, except in the hub's cache: models--owner--name/snapshots/hash.
+    parts = PurePath(model_name).parts or ("",)
+    name = next((part.split("--")[-1] for part in parts if part.startswith("models--")), parts[-1])
+    return set(re.split(r"[^a-z0-9]+", name.lower()))
+
+
+def _end_token_closes_reply(tokenizer: Any) -> bool:
+    turns = [{"role": "user", "content": "question"}, {"role": "assistant", "content": "the reply"}]
+    try:
+        rendered = tokenizer.apply_chat_template(turns, tokenize=False)
+    except Exception as error:
+        raise template_failure("a plain question", error) from None
+    return bool(tokenizer.eos_token) and tokenizer.eos_token in rendered.rpartition("the reply")[2]
+
+
+def template_failure(what: str, error: Exception) -> InputError:
+    """A chat template is the model's own Jinja program, and can raise anything."""
+    return InputError(
+        f"The model's chat template refuses {what} ({error}). "
+        "Change the messages, or pass --data.apply_chat_template false."
+    )

@@ -1,0 +1,111 @@
+"""Multiple choice: finds the options, letters them, and turns the gold answer into a letter."""
+
+import random
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import takewhile
+from string import ascii_uppercase as LETTERS
+from typing import Any
+
+from openrlhf_dcrl.data.cells import CellError, to_text
+from openrlhf_dcrl.data.columns import Column, find, fold, is_blank, unpack
+from openrlhf_dcrl.data.questions import Content, question_text, with_question_text
+from openrlhf_dcrl.data.table import Table
+
+_FILLERS = ("", "N/A")
+_LETTER = re.compile(r"\(?([A-Za-z])[).]?")
+_OWN_LETTER = re.compile(r"\(?([A-Z])[).:]\s*(.+)", re.DOTALL)
+
+# Option texts by the label that the file gives them.
+Options = dict[str, str]
+# From a row's options and its gold answer to the position that the answer names, if any.
+Reading = Callable[[Options, str], int | None]
+
+
+@dataclass(frozen=True)
+class OptionColumn:
+    column: Column
+    # GPQA lists the right option first, so its order would give the answer away.
+    correct_first: bool = False
+
+
+def find_options(table: Table) -> OptionColumn | None:
+    wrong = _series(table, [f"incorrect_answer_{number}" for number in range(1, len(LETTERS))])
+    if wrong and (correct := find(table, ["correct_answer"])):
+        return OptionColumn(_side_by_side([correct, *wrong]), correct_first=True)
+    if column := find(table, ["options", "choices"]):
+        return OptionColumn(column)
+    # Two columns called a and b are more likely the operands of a generated sum.
+    for prefix, fewest in (("option_", 2), ("choice_", 2), ("", 4)):
+        if len(columns := _series(table, [prefix + letter for letter in LETTERS])) >= fewest:
+            return OptionColumn(_side_by_side(columns))
+    return None
+
+
+def to_options(value: Any) -> Options:
+    value = unpack(value)
+    if is_blank(value):
+        return {}
+    if isinstance(value, dict) and isinstance(value.get("text"), list):  # ARC
+        value = dict(zip(value.get("label") or LETTERS, value["text"], strict=False))
+    if not isinstance(value, list | dict) or len(value) > len(LETTERS):
+        raise CellError('is not a list of at most 26 options. Write it as a JSON list, such as ["4", "5"]')
+    labelled = value.items() if isinstance(value, dict) else zip(LETTERS, value, strict=False)
+    options = {str(label).upper(): to_text(text) for label, text in labelled}
+    own = {label: _OWN_LETTER.fullmatch(text) for label, text in options.items()}
+    if all(found and found[1] == label for label, found in own.items()):
+        return {label: found[2] for label, found in own.items() if found}
+    return options
+
+
+def choose_reading(rows: list[tuple[Options, str]], column: str) -> Reading | None:
+    """How a file's answers name options. `2` can be a text or a position, so the whole file decides.
+
+    None where they are positions that could count from either 0 or 1. Where no reading fits every row, the closest
+    is returned, so that the caller can name the row that breaks it.
+    """
+    from_zero, from_one = _by_number(0), _by_number(1)
+    readings = [from_zero, from_one] if fold(column) == "answerindex" else [_by_label, _by_text, from_zero, from_one]
+    misses = {reading: sum(reading(*row) is None for row in rows) for reading in readings}
+    best = min(readings, key=misses.__getitem__)
+    if best is from_zero and best is not readings[0] and misses[from_zero] == misses[from_one] == 0:
+        return None
+    return best
+
+
+def arrange(options: Options, correct: int | None, shuffle_seed: str | None) -> tuple[list[str], str | None]:
+    """The options to show, without fillers, and the right one's letter among them."""
+    texts = list(options.values())
+    order = [index for index, text in enumerate(texts) if text not in _FILLERS or index == correct]
+    if shuffle_seed is not None:
+        random.Random(shuffle_seed).shuffle(order)
+    return [texts[index] for index in order], None if correct is None else LETTERS[order.index(correct)]
+
+
+def with_options(content: Content, texts: list[str]) -> Content:
+    lines = "\n".join(f"{letter}. {text}" for letter, text in zip(LETTERS, texts, strict=False))
+    question = question_text(content)
+    return content if question.endswith(lines) else with_question_text(content, f"{question}\n\n{lines}")
+
+
+def _series(table: Table, names: list[str]) -> list[Column]:
+    return [column for column in takewhile(bool, (find(table, [name]) for name in names)) if column]
+
+
+def _side_by_side(columns: list[Column]) -> Column:
+    rows = zip(*(column.values for column in columns), strict=True)
+    return Column(", ".join(column.name for column in columns), [list(row) for row in rows])
+
+
+def _by_label(options: Options, answer: str) -> int | None:
+    label = letter[1].upper() if (letter := _LETTER.fullmatch(answer)) else answer
+    return list(options).index(label) if label in options else None
+
+
+def _by_text(options: Options, answer: str) -> int | None:
+    return next((index for index, text in enumerate(options.values()) if text == answer), None)
+
+
+def _by_number(first: int) -> Reading:
+    return lambda options, answer: next((i for i in range(len(options)) if str(i + first) == answer), None)

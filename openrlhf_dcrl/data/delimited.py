@@ -1,0 +1,105 @@
+"""CSV and TSV as spreadsheets save them. The header row tells the delimiter; every cell stays text."""
+
+import csv
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal
+
+from openrlhf_dcrl.data import limits
+from openrlhf_dcrl.data.columns import ANSWER_NAMES, QUESTION_NAMES, fold
+from openrlhf_dcrl.data.table import Table, from_records
+from openrlhf_dcrl.errors import InputError
+
+DELIMITERS = ",;\t|"
+HEADER_SEARCH_LINES = 30
+_LONGEST_HEADER = 100_000
+# How exports keep a spreadsheet from reading 025 as a number.
+_TEXT_GUARD = re.compile(r'="([^"]*)"')
+
+
+@dataclass(frozen=True)
+class Header:
+    line: int
+    delimiter: str
+    names: list[str]
+    known_names: int
+
+    @property
+    def width(self) -> int:
+        return sum(map(bool, self.names))
+
+
+def find_header(lines: list[str], keys: Iterable[str]) -> Header:
+    """The early line with the most known column names; failing that, the first of the widest."""
+    known = {fold(part) for name in (*QUESTION_NAMES, *ANSWER_NAMES, *keys) for part in (name, name.split(".")[0])}
+    candidates = [Header(1, ",", [], 0)]
+    for number, line in enumerate(lines[:HEADER_SEARCH_LINES], 1):
+        for delimiter in DELIMITERS:
+            cells = next(csv.reader([line[:_LONGEST_HEADER]], delimiter=delimiter, skipinitialspace=True), [])
+            names = [cell.strip() for cell in cells]
+            candidates.append(Header(number, delimiter, names, len(known.intersection(map(fold, names)))))
+    if named := [header for header in candidates if header.known_names]:
+        return max(named, key=lambda header: (header.known_names, header.width))
+    return max(candidates, key=lambda header: min(header.width, 2))
+
+
+def read_delimited(lines: list[str], name: str, header: Header) -> Table:
+    folded = [fold(column) for column in header.names]
+    for column in header.names:
+        if column and folded.count(fold(column)) > 1:
+            raise InputError(f"{name}, line {header.line}: two columns are called {column!r}. Rename one of them.")
+    previous_limit = csv.field_size_limit(limits.MAX_BYTES)
+    try:
+        table = _parse_either_quoting(lines, name, header)
+    finally:
+        csv.field_size_limit(previous_limit)
+    if any(line.strip(DELIMITERS + " ") for line in lines[: header.line - 1]):
+        table.notes.append(f"{name}: the header is on line {header.line}; the lines above it are left out.")
+    return table
+
+
+def _parse_either_quoting(lines: list[str], name: str, header: Header) -> Table:
+    try:
+        return _parse(lines, name, header, csv.QUOTE_MINIMAL)
+    except InputError:
+        # Scripts write TSV without any quoting, so a quotation mark there may be plain text.
+        tabs = len(header.names) - 1
+        if header.delimiter == "\t" and all(line.count("\t") == tabs for line in lines[header.line :] if line.strip()):
+            return _parse(lines, name, header, csv.QUOTE_NONE)
+        raise
+
+
+def _parse(lines: list[str], name: str, header: Header, quoting: Literal[0, 3]) -> Table:
+    # With one column there is nothing to separate, and commas belong to the question.
+    delimiter = header.delimiter if len(header.names) > 1 else "\0"
+    body = (line + "\n" for line in lines[header.line :])
+    reader = csv.reader(body, delimiter=delimiter, quoting=quoting, skipinitialspace=True, strict=True)
+    # Cells beyond the last name are an unquoted delimiter; an unnamed column before it is pandas' index.
+    width = max((index + 1 for index, column in enumerate(header.names) if column), default=0)
+    records, starts = [], []
+    start = header.line + 1
+    try:
+        for row in reader:
+            cells = [_cell(cell) for cell in row]
+            if any(cells[width:]):
+                raise InputError(
+                    f"{name}, line {start}: {len(cells)} cells, but the header on line {header.line} names {width}. "
+                    f"Put double quotes around text that contains {delimiter!r}, or name every column."
+                )
+            if any(cells) and cells != header.names:  # Joined files repeat their header.
+                records.append({column: cell for column, cell in zip(header.names, cells, strict=False) if column})
+                starts.append(start)
+                limits.check_rows(len(records), name)
+            start = header.line + reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"{name}, line {start}: a quoted cell does not end properly ({error}). "
+            'Close the quotes, and write a quotation mark inside them as "".'
+        ) from None
+    return from_records(name, records, starts)
+
+
+def _cell(cell: str) -> str:
+    cell = cell.strip()
+    return guarded[1] if (guarded := _TEXT_GUARD.fullmatch(cell)) else cell

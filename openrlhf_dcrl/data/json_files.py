@@ -1,0 +1,102 @@
+"""JSON Lines and JSON. Numbers are kept as they are written, so `1e3` and `0.10` survive."""
+
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from openrlhf_dcrl.data import limits
+from openrlhf_dcrl.data.columns import QUESTION_NAMES, fold
+from openrlhf_dcrl.data.table import Table, choose_split, from_records, refuse_split
+from openrlhf_dcrl.errors import InputError
+
+# pandas writes a missing value as NaN.
+_DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=lambda word: None if word == "NaN" else word)
+_VALUE_START = re.compile(r"\S")
+_OPENS_BLOCK = re.compile(r"\[|[^\n]*[\[{,][ \t]*\n\s*(?:\"|\{\s*\n)|[^\n]*\[[ \t]*\n")
+
+
+def read_json(text: str, name: str, split: str | None, input_key: str | None) -> Table:
+    lines, values = [], []
+    for line, value in _values(text, name):
+        lines.append(line)
+        values.append(value)
+        limits.check_rows(len(values), name)
+    names = {fold(key) for key in ([input_key, input_key.split(".")[0]] if input_key else QUESTION_NAMES)}
+    if len(values) == 1 and isinstance(values[0], dict) and (splits := _splits(values[0], names)):
+        chosen = choose_split(name, splits, None if split == "train" else split)
+        table = _table(name, splits[chosen])
+        table.notes.append(f"{name}: reading the rows under {chosen!r}.")
+        return table
+    refuse_split(name, split)
+    if len(values) == 1 and (rows := _rows_of_document(values[0], names)) is not None:
+        return _table(name, rows)
+    return _table(name, values, lines)
+
+
+def _values(text: str, name: str) -> Iterator[tuple[int, Any]]:
+    """Each top-level value with its line: one for JSON, many for JSON Lines, indented or not."""
+    line, counted, end = 1, 0, 0
+    while found := _VALUE_START.search(text, end):
+        start = found.start()
+        line += text.count("\n", counted, start)
+        counted = start
+        try:
+            value, end = _DECODER.raw_decode(text, start)
+        except json.JSONDecodeError as error:
+            # The parser notices a cut-off line only on the next one, so only an indented value trusts its position.
+            broken = error.lineno if _OPENS_BLOCK.match(text, start) else line
+            fix = r"Write each backslash twice, as in \\sqrt" if "escape" in error.msg else "Fix or remove the line"
+            cause = error.msg.removesuffix(" at").removesuffix(" starting")
+            raise InputError(f"{name}, line {broken}: not valid JSON ({cause}). {fix}.") from None
+        except RecursionError:
+            raise InputError(f"{name}, line {line}: the JSON is nested too deeply. Fix or remove the line.") from None
+        yield line, value
+
+
+def _is_records(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and isinstance(value[0], dict) and not _is_conversation(value)
+
+
+def _is_conversation(value: Any) -> bool:
+    return isinstance(value, list) and bool(value) and all(_is_message(item) for item in value)
+
+
+def _is_message(value: Any) -> bool:
+    return isinstance(value, dict) and ({"role", "content"} <= value.keys() or {"from", "value"} <= value.keys())
+
+
+def _splits(document: dict[str, Any], question_names: set[str]) -> dict[str, list[Any]]:
+    """The lists of rows in `{"data": [...]}` or `{"train": [...], "test": [...]}`."""
+    if any(fold(key) in question_names and not _is_records(value) for key, value in document.items()):
+        return {}
+    return {key: value for key, value in document.items() if _is_records(value)}
+
+
+def _rows_of_document(document: Any, question_names: set[str]) -> list[Any] | None:
+    """The rows of a file that is one JSON value; None where that value is itself the only row."""
+    if isinstance(document, list):
+        return None if _is_conversation(document) else document
+    if not isinstance(document, dict):
+        return None
+    questions = next((value for key, value in document.items() if fold(key) in question_names), None)
+    if isinstance(questions, list) and not _is_conversation(questions):
+        columns = {key: value for key, value in document.items() if isinstance(value, list)}
+        if all(len(column) == len(questions) for column in columns.values()):
+            return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    elif all(isinstance(value, dict) for value in document.values()):
+        if questions is None:  # {id: row}
+            return list(document.values())
+        if all(index.isdigit() for index in questions):  # pandas' default, {column: {index: value}}
+            return [{key: column.get(index) for key, column in document.items()} for index in questions]
+    return None
+
+
+def _table(name: str, rows: list[Any], lines: list[int] | None = None) -> Table:
+    records = [row if isinstance(row, dict) else {"question": row} for row in rows]
+    table = from_records(name, records, lines)
+    if any(isinstance(row, dict) for row in rows):
+        for index, row in enumerate(rows):
+            if not isinstance(row, dict):
+                raise InputError(f"{table.place(index)}: not a JSON object like the other rows. Fix or remove it.")
+    return table

@@ -1,0 +1,43 @@
+"""What a data set becomes once it is read."""
+
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, slots=True)
+class Message:
+    role: str
+    content: str
+
+
+# Messages always end with the user's turn.
+Content = str | tuple[Message, ...]
+
+
+@dataclass(frozen=True, slots=True)
+class Question:
+    """Multiple-choice options are part of `content`, and their `answer` is a letter."""
+
+    content: Content
+    answer: str | None
+    rephrasing: Content | None = None
+
+
+@dataclass(frozen=True)
+class QuestionSet:
+    name: str
+    questions: list[Question]
+    multiple_choice: bool = False
+    notes: list[str] = field(default_factory=list)
+
+
+def question_text(content: Content) -> str:
+    """The question itself: the text, or the user's last turn."""
+    return content if isinstance(content, str) else content[-1].content
+
+
+def with_question_text(content: Content, text: str) -> Content:
+    return text if isinstance(content, str) else (*content[:-1], Message(content[-1].role, text))
+
+
+def as_json(content: Content) -> str | list[dict[str, str]]:
+    return content if isinstance(content, str) else [{"role": m.role, "content": m.content} for m in content]

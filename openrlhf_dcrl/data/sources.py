@@ -1,0 +1,129 @@
+"""Decides what a source is (a file, a folder, a name or a hub id) and reads it as a table."""
+
+import difflib
+import os
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from openrlhf_dcrl.data import arrow, limits
+from openrlhf_dcrl.data.catalog import NAMED_DATASETS, HubDataset
+from openrlhf_dcrl.data.columns import fold
+from openrlhf_dcrl.data.delimited import find_header, read_delimited
+from openrlhf_dcrl.data.json_files import read_json
+from openrlhf_dcrl.data.table import Table, choose_split, concatenate, from_records, refuse_split
+from openrlhf_dcrl.data.text import read_text
+from openrlhf_dcrl.errors import InputError
+
+_JSON = {".jsonl", ".json", ".ndjson"}
+_DELIMITED = {".csv", ".tsv"}
+_DATA = {*_JSON, *_DELIMITED, ".parquet", ".txt"}
+_UNSUPPORTED = {".yaml", ".yml", ".toml", ".xml", ".html", ".py", ".pkl", ".arrow", ".xlsx", ".xls"}
+_HUB_ID = re.compile(r"(?P<id>\w[\w.-]*/[\w.-]+)(?::(?P<config>[\w.-]+))?(?:@(?P<data_dir>[\w./-]+))?")
+_SPLIT_IN_PATH = re.compile(r"(?<![a-z])(train|test|validation|valid|val|dev)(?![a-z])")
+_SHARD = re.compile(r"\d+(-of-\d+)?(?=\.)")
+_LOOKS_LIKE_JSON = re.compile(r'\s*(\[\s*)?\{\s*"')
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    split: str | None = None
+    encoding: str | None = None
+    input_key: str | None = None
+    label_key: str | None = None
+
+
+def open_source(source: str, options: ReadOptions) -> tuple[str, Table]:
+    """A short name for reports, and the rows. A path that exists outranks a name or a hub id."""
+    path = Path(os.path.expanduser(source))
+    if source and os.path.isdir(path):
+        return path.resolve().name, _read_folder(path, options)
+    if source and os.path.exists(path):
+        return Path(path.name.removesuffix(".gz")).stem, _read_file(path, options)
+    for name, dataset in NAMED_DATASETS.items():
+        if fold(source) == fold(name):
+            return name, arrow.read_hub(replace(dataset, split=options.split or dataset.split))
+    # A mistyped path must not turn into a request to the hub.
+    hub = _HUB_ID.fullmatch(source)
+    if hub and _suffix(path) not in _DATA | _UNSUPPORTED and not os.path.isdir(path.parts[0]):
+        config = hub["config"] or next((d.config for d in NAMED_DATASETS.values() if d.id == source), None)
+        return hub["id"].split("/")[1], arrow.read_hub(HubDataset(hub["id"], config, options.split, hub["data_dir"]))
+    raise InputError(_not_found(source))
+
+
+def _not_found(source: str) -> str:
+    if "," in source:
+        return f"There is no file {source!r}, and a list of data sets cannot be mixed. Join them into one file."
+    close = difflib.get_close_matches(source.lower(), NAMED_DATASETS, n=1, cutoff=0.75)
+    return (
+        f"There is no file, folder or data set {source!r}. {f'Did you mean {close[0]}? ' if close else ''}"
+        f"Give a path, a hub id (owner/name) or one of: {', '.join(NAMED_DATASETS)}."
+    )
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def _read_file(path: Path, options: ReadOptions) -> Table:
+    name, suffix = str(path), _suffix(path)
+    if suffix in _UNSUPPORTED:
+        raise InputError(f"{name}: {suffix} files are not read. Save it as JSON Lines, CSV or Parquet.")
+    if suffix == ".parquet" or _starts_like_parquet(path):
+        refuse_split(name, options.split)
+        return arrow.read_parquet(path)
+    text = read_text(path, options.encoding)
+    if suffix in _JSON or _LOOKS_LIKE_JSON.match(text):
+        return read_json(text, name, options.split, options.input_key)
+    refuse_split(name, options.split)
+    # Not splitlines(): that also breaks at form feeds and Unicode separators inside a question.
+    lines = text.split("\n")
+    header = find_header(lines, filter(None, [options.input_key, options.label_key]))
+    # Excel's "Unicode text" is a TSV named .txt. In prose, one word between commas is not enough for a header.
+    if suffix in _DELIMITED or header.known_names > 1 or (header.known_names and header.delimiter == "\t"):
+        return read_delimited(lines, name, header)
+    return _read_lines(lines, name, has_header=header.line == header.known_names == len(header.names) == 1)
+
+
+def _starts_like_parquet(path: Path) -> bool:
+    # Peeking into a pipe would eat its first bytes.
+    if not path.is_file() or not os.access(path, os.R_OK):
+        return False
+    with path.open("rb") as file:
+        return file.read(5) == b"PAR1\x15"
+
+
+def _read_lines(lines: list[str], name: str, has_header: bool) -> Table:
+    numbers = [number for number, line in enumerate(lines, 1) if line.strip()][has_header:]
+    limits.check_rows(len(numbers), name)
+    table = from_records(name, [{"question": lines[number - 1]} for number in numbers], numbers)
+    table.notes.append(f"{name}: read as plain text, one question a line{', below a header' if has_header else ''}.")
+    return table
+
+
+def _read_folder(folder: Path, options: ReadOptions) -> Table:
+    if (folder / "state.json").is_file() or (folder / "dataset_dict.json").is_file():
+        return arrow.read_saved(folder, options.split)
+    files = _files_of_split(folder, options.split)
+    if len({_SHARD.sub("", str(file.relative_to(folder))) for file in files}) > 1:
+        names = ", ".join(str(file.relative_to(folder)) for file in files[:10])
+        raise InputError(f"{folder} holds several data sets ({names}). Give the path of one.")
+    limits.check_bytes(sum(file.stat().st_size for file in files if _suffix(file) != ".parquet"), str(folder))
+    table = concatenate(str(folder), [_read_file(file, replace(options, split=None)) for file in files])
+    more = f" and {len(files) - 1} more of its shards" if len(files) > 1 else ""
+    table.notes.append(f"{folder}: reading {files[0].relative_to(folder)}{more}.")
+    return table
+
+
+def _files_of_split(folder: Path, split: str | None) -> list[Path]:
+    """The data files of a downloaded hub repository, whose paths name their splits."""
+    splits: dict[str, list[Path]] = {}
+    for file in sorted([*folder.glob("*"), *folder.glob("*/*")]):
+        relative = file.relative_to(folder)
+        hidden = any(part.startswith(".") for part in relative.parts)
+        if file.is_file() and _suffix(file) in _DATA and not hidden and not file.name.startswith("dataset_info"):
+            found = _SPLIT_IN_PATH.search(str(relative).lower())
+            splits.setdefault(found[1] if found else "train", []).append(file)
+    if not splits:
+        raise InputError(f"{folder} holds no saved data set and no {', '.join(sorted(_DATA))} file. Check the path.")
+    return splits[choose_split(str(folder), splits, split)]
