@@ -9,7 +9,9 @@ MIN_ROUNDED_DIGITS = 4
 
 DIGITS = r"(?:[1-9][0-9]{0,2}(?:,[0-9]{3})+(?![0-9])(?:\.[0-9]+)?|[0-9]*\.[0-9]+|[0-9]+\.?)"
 _EXPONENT = r"[-+]?[0-9]{1,3}"
-_DECIMAL = re.compile(rf"({DIGITS})(?:[eE]({_EXPONENT})|[*x]10\^(?:\{{({_EXPONENT})\}}|\(({_EXPONENT})\)|({_EXPONENT})))?")
+_DECIMAL = re.compile(
+    rf"({DIGITS})(?:[eE]({_EXPONENT})|[*x]10\^(?:\{{({_EXPONENT})\}}|\(({_EXPONENT})\)|({_EXPONENT})))?"
+)
 _FRACTION = re.compile(rf"\\frac\{{(-?{DIGITS})\}}\{{(-?{DIGITS})\}}|({DIGITS})/(-?{DIGITS})")
 _MIXED = re.compile(r"([0-9]+)(?:\\frac\{([0-9]+)\}\{([0-9]+)\}| ([0-9]+)/([0-9]+))")
 _REPEATING = re.compile(r"([0-9]*)\.([0-9]*)\\(?:overline|bar|dot)(?:\{([0-9]+)\}|([0-9]))")

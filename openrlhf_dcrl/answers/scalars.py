@@ -1,0 +1,56 @@
+"""Reads one amount: a number or a formula, with its unit if it has one."""
+
+import re
+
+from openrlhf_dcrl.answers.literals import Literal, read_literal
+from openrlhf_dcrl.answers.notation import WORD, compact
+from openrlhf_dcrl.answers.shapes import Quantity, Scalar
+from openrlhf_dcrl.answers.units import SCALES, split_unit
+
+_CLOCK = re.compile(r"([01]?[0-9]|2[0-4]):([0-5][0-9])(?:([ap])\.?m\.?)?", re.IGNORECASE)
+_IN_BASE = re.compile(r"\(?([0-9][0-9A-F.]*)\)?_\{?\(?([0-9]+)\)?\}?")
+
+
+def bare(text: str) -> str:
+    return compact(text.replace(WORD, ""))
+
+
+def read_scalar(text: str) -> Scalar:
+    if bare(text) in (r"\infty", r"+\infty", r"-\infty"):
+        return Scalar(bare(text).removeprefix("+"))
+    return Scalar(text, read_literal(bare(text)))
+
+
+def read_amount(text: str) -> Scalar | Quantity:
+    scalar = read_scalar(text)
+    if scalar.literal:
+        return scalar
+    if clock := _CLOCK.fullmatch(bare(text)):
+        # 4:30 may be the ratio 2/15, but it is never 2:15.
+        hours, minutes, half = clock.groups()
+        ratio = None if half or minutes[0] == "0" else read_scalar(f"{hours}/{minutes}")
+        return Quantity(Scalar(f"{int(hours)}:{minutes} {WORD}clock"), (half or "").lower(), ratio)
+    if numeral := _IN_BASE.fullmatch(bare(text)):
+        return Quantity(read_scalar(numeral[1]), f"base {numeral[2]}")
+    amount, unit = split_unit(text) or (text, "")
+    # In `\sin 30°` the degrees belong to the angle.
+    if not unit or (unit == "°" and re.search(r"°|\\(?:sin|cos|tan|cot|sec|csc)", amount)):
+        return scalar
+    value = read_scalar(amount)
+    scale, _, rest = unit.partition(" ")
+    if scale in SCALES and value.literal:
+        value, unit = _scaled(value.literal, SCALES[scale], 1), rest
+    if unit == "%":
+        return Quantity(value, unit, _scaled(value.literal, 1, 100) if value.literal else Scalar(f"({amount})/100"))
+    if unit == "°":
+        return Quantity(value, unit, Scalar(rf"({_spelt(value)})*\pi/180"))
+    return Quantity(value, unit) if unit else value
+
+
+def _spelt(scalar: Scalar) -> str:
+    return str(scalar.literal.value) if scalar.literal else scalar.text
+
+
+def _scaled(literal: Literal, multiplier: int, divisor: int) -> Scalar:
+    value, rounding = (part * multiplier / divisor for part in (literal.value, literal.rounding))
+    return Scalar(str(value), Literal(value, literal.is_decimal, rounding))
