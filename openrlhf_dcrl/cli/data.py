@@ -9,6 +9,9 @@ from openrlhf_dcrl.data import read_questions
 from openrlhf_dcrl.data.catalog import NAMED_DATASETS
 from openrlhf_dcrl.data.questions import as_json
 
+# Legal inside a JSON string, but many line readers split at them.
+_LINE_BREAKS = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
@@ -53,7 +56,3 @@ def run(args: argparse.Namespace) -> None:
     answered = sum(question.answer is not None for question in found.questions)
     repeated = total - len({question.content for question in found.questions})
     print(f"Questions: {total:,}; with an answer: {answered:,}; duplicates: {repeated:,}.", file=sys.stderr)
-
-
-# Legal inside a JSON string, but many line readers split at them.
-_LINE_BREAKS = {code: f"\\u{code:04x}" for code in (0x85, 0x2028, 0x2029)}

@@ -1,5 +1,6 @@
 """Turns one cell into text or chat messages."""
 
+import re
 from decimal import Decimal
 from typing import Any
 
@@ -7,6 +8,8 @@ from openrlhf_dcrl.data import limits
 from openrlhf_dcrl.data.columns import fold, is_blank, unpack
 from openrlhf_dcrl.data.questions import Content, Message
 
+# What \boxed, \frac, \times or \right become when JSON or Python takes their backslash as an escape.
+EATEN_BACKSLASH = re.compile(r"[\x07\x08\x0b\x0c][a-z]{2}|\t(?:imes|heta|ext\{)|\r(?:ight|ho)")
 _ROLES = {"human": "user", "gpt": "assistant"}
 
 
@@ -23,7 +26,9 @@ def to_text(value: Any) -> str:
         raise CellError(f"holds an object, not text. Name one of its keys after a dot: {', '.join(value)}")
     if not isinstance(value, str | int | float | Decimal):
         raise CellError(f"holds a value of type {type(value).__name__}, not text. Fix it, or choose another column")
-    text = str(value).strip().replace("\r\n", "\n")
+    text = str(value).rstrip().replace("\r\n", "\n")
+    if not EATEN_BACKSLASH.match(text):  # Trimming would hide the damage.
+        text = text.lstrip()
     if len(text) > limits.MAX_QUESTION_CHARACTERS:
         raise CellError(f"is over the limit of {limits.MAX_QUESTION_CHARACTERS:,} characters. Remove the row")
     try:

@@ -73,7 +73,7 @@ def find_questions(table: Table, key: str | None, flag: str = "--data.input_key"
         return column
     raise InputError(
         f"{table.name} has no filled column with a usual name for questions, such as question, problem or prompt. "
-        f"Set {flag} to one of its columns: {listing(table)}."
+        f"Add a header row if it has none, or set {flag} to one of its columns: {listing(table)}."
     )
 
 

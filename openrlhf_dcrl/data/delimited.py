@@ -3,8 +3,8 @@
 import csv
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 from openrlhf_dcrl.data import limits
 from openrlhf_dcrl.data.columns import ANSWER_NAMES, QUESTION_NAMES, fold
@@ -39,16 +39,18 @@ def find_header(lines: list[str], keys: Iterable[str]) -> Header:
             cells = next(csv.reader([line[:_LONGEST_HEADER]], delimiter=delimiter, skipinitialspace=True), [])
             names = [cell.strip() for cell in cells]
             candidates.append(Header(number, delimiter, names, len(known.intersection(map(fold, names)))))
-    if named := [header for header in candidates if header.known_names]:
+    if named := [header for header in candidates if header.known_names and not _inside_table(header, candidates)]:
         return max(named, key=lambda header: (header.known_names, header.width))
-    return max(candidates, key=lambda header: min(header.width, 2))
+    return replace(max(candidates, key=lambda header: min(header.width, 2)), known_names=0)
+
+
+def _inside_table(header: Header, candidates: list[Header]) -> bool:
+    """A data row may hold one word like `text`. Unlike a header under a title, it has equally wide rows above it."""
+    above = (other for other in candidates if other.line < header.line and other.delimiter == header.delimiter)
+    return header.known_names == 1 and any(other.width >= max(header.width, 2) for other in above)
 
 
 def read_delimited(lines: list[str], name: str, header: Header) -> Table:
-    folded = [fold(column) for column in header.names]
-    for column in header.names:
-        if column and folded.count(fold(column)) > 1:
-            raise InputError(f"{name}, line {header.line}: two columns are called {column!r}. Rename one of them.")
     previous_limit = csv.field_size_limit(limits.MAX_BYTES)
     try:
         table = _parse_either_quoting(lines, name, header)
@@ -56,7 +58,16 @@ def read_delimited(lines: list[str], name: str, header: Header) -> Table:
         csv.field_size_limit(previous_limit)
     if any(line.strip(DELIMITERS + " ") for line in lines[: header.line - 1]):
         table.notes.append(f"{name}: the header is on line {header.line}; the lines above it are left out.")
-    return table
+    rows = [line for line in lines[header.line :] if line.strip() and not line.startswith('"')]
+    if len(header.names) == 1 and rows and any(all(mark in line for line in rows) for mark in DELIMITERS):
+        table.notes.append(f"{name}: the header names one column, so each whole line is read, delimiters included.")
+
+    def values(column: str) -> list[Any]:
+        if [fold(other) for other in header.names].count(fold(column)) > 1:
+            raise InputError(f"{name}, line {header.line}: two columns are called {column!r}. Rename one of them.")
+        return table.values(column)
+
+    return replace(table, values=values)
 
 
 def _parse_either_quoting(lines: list[str], name: str, header: Header) -> Table:

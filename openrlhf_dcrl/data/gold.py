@@ -3,13 +3,12 @@
 import re
 from typing import Any
 
+from openrlhf_dcrl.answers import extract_answer
 from openrlhf_dcrl.data.cells import to_text
 from openrlhf_dcrl.data.columns import fold, unpack
 
 _AFTER_HASHES = re.compile(r"(?:^|\s)####[ \t]*([^\n#]+)\Z")
 _THOUSANDS = re.compile(r"-?\d{1,3}(,\d{3})+(\.\d+)?")
-_BOX = re.compile(r"\\(?:boxed|fbox)\s*\{")
-_BRACE = re.compile(r"\\.|[{}]")
 _DOLLAR = re.compile(r"(?<!\\)\$")
 # An unboxed `solution` is the answer itself in DAPO, and a worked solution elsewhere.
 _SENTENCE = re.compile(r"\n|(?:(?<![\\\w])[^\W\d]{2,}[ ,.:]\W*(?:\d\W*)*){5}")
@@ -24,7 +23,7 @@ def gold_answer(value: Any, column: str) -> str | None:
     if hashes := _AFTER_HASHES.search(text):
         answer = hashes[1].strip()
         return answer.replace(",", "") if _THOUSANDS.fullmatch(answer) else answer
-    if boxed := _last_box(text):
+    if boxed := extract_answer(text, "boxed"):
         return boxed
     if column == "solution" and (len(text) > _LONGEST_BARE_SOLUTION or _SENTENCE.search(text)):
         return None
@@ -32,15 +31,3 @@ def gold_answer(value: Any, column: str) -> str | None:
         # The space keeps the two answers of `$1$,$200$` from becoming one number.
         text = _DOLLAR.sub("", re.sub(r",\s*\$", ", ", re.sub(r"\$\.$", "$", text))).strip()
     return text or None
-
-
-def _last_box(text: str) -> str | None:
-    boxes = list(_BOX.finditer(text))
-    if not boxes:
-        return None
-    start, depth = boxes[-1].end(), 1
-    for token in _BRACE.finditer(text, start):
-        depth += {"{": 1, "}": -1}.get(token[0], 0)
-        if depth == 0:
-            return text[start : token.start()].strip()
-    return None

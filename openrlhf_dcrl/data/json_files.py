@@ -13,10 +13,13 @@ from openrlhf_dcrl.errors import InputError
 # pandas writes a missing value as NaN.
 _DECODER = json.JSONDecoder(parse_int=str, parse_float=str, parse_constant=lambda word: None if word == "NaN" else word)
 _VALUE_START = re.compile(r"\S")
+# Comments, and the Markdown fence that comes along when JSON is copied from a chat.
+_REMARK = re.compile(r"(?:#|//|```)[^\n]*")
 _OPENS_BLOCK = re.compile(r"\[|[^\n]*[\[{,][ \t]*\n\s*(?:\"|\{\s*\n)|[^\n]*\[[ \t]*\n")
 
 
 def read_json(text: str, name: str, split: str | None, input_key: str | None) -> Table:
+    limits.check_rows(text.count("\n{"), name)  # Refuses JSON Lines without parsing them.
     lines, values = [], []
     for line, value in _values(text, name):
         lines.append(line)
@@ -41,17 +44,32 @@ def _values(text: str, name: str) -> Iterator[tuple[int, Any]]:
         start = found.start()
         line += text.count("\n", counted, start)
         counted = start
+        if remark := _REMARK.match(text, start):
+            end = remark.end()
+            continue
         try:
             value, end = _DECODER.raw_decode(text, start)
         except json.JSONDecodeError as error:
             # The parser notices a cut-off line only on the next one, so only an indented value trusts its position.
             broken = error.lineno if _OPENS_BLOCK.match(text, start) else line
-            fix = r"Write each backslash twice, as in \\sqrt" if "escape" in error.msg else "Fix or remove the line"
             cause = error.msg.removesuffix(" at").removesuffix(" starting")
-            raise InputError(f"{name}, line {broken}: not valid JSON ({cause}). {fix}.") from None
+            raise InputError(f"{name}, line {broken}: not valid JSON ({cause}). {_fix(error)}.") from None
         except RecursionError:
             raise InputError(f"{name}, line {line}: the JSON is nested too deeply. Fix or remove the line.") from None
         yield line, value
+
+
+def _fix(error: json.JSONDecodeError) -> str:
+    found, before = error.doc[error.pos : error.pos + 1], error.doc[max(error.pos - 200, 0) : error.pos].rstrip()
+    if "escape" in error.msg:
+        return r"Write each backslash twice, as in \\sqrt"
+    if found in ("]", "}") and before.endswith(","):
+        return f"Remove the comma before {found}"
+    if found == "," and before.endswith("}"):
+        return "Remove the comma after the row, or put all rows inside [ and ]"
+    if found in ("'", "“", "”"):
+        return "Use straight double quotes"
+    return "Fix or remove the line"
 
 
 def _is_records(value: Any) -> bool:

@@ -1,5 +1,6 @@
 """Reads a data set, with its rephrasings where a method needs them."""
 
+import os
 from dataclasses import replace
 
 from openrlhf_dcrl.data.columns import find, find_questions, require
@@ -55,7 +56,8 @@ def read_questions(
 def _read_rephrasings(table: Table, options: ReadOptions, key: str | None, source: str | None) -> list[Content | None]:
     other = table
     if source:
-        _, other = open_source(source, replace(options, input_key=key or options.input_key))
+        split = None if os.path.isfile(source) else options.split
+        _, other = open_source(source, replace(options, split=split, input_key=key or options.input_key))
         if other.size != table.size:
             raise InputError(
                 f"{other.name} has {other.size:,} rows and {table.name} has {table.size:,}. Rephrasings are matched "

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, TypeVar
 
 from openrlhf_dcrl.data import choices
-from openrlhf_dcrl.data.cells import CellError, to_content, to_text
+from openrlhf_dcrl.data.cells import EATEN_BACKSLASH, CellError, to_content, to_text
 from openrlhf_dcrl.data.columns import ANSWER_NAMES, Column, find, find_questions, fold, require
 from openrlhf_dcrl.data.gold import gold_answer
 from openrlhf_dcrl.data.questions import Content, Question, question_text, with_question_text
@@ -15,8 +15,7 @@ from openrlhf_dcrl.errors import InputError
 
 T = TypeVar("T")
 
-# What \boxed, \frac, \times or \right become when JSON or Python takes their backslash as an escape.
-_EATEN_BACKSLASH = re.compile(r"[\x07\x08\x0b\x0c][a-z]{2}|\t(?:imes|heta|ext\{)|\right")
+_LOST_BACKSLASH = r"with a control character where LaTeX such as \frac lost its backslash, kept as written"
 _MONTH = "(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)"
 _SPREADSHEET_DAMAGE = re.compile(rf"\d\d?-{_MONTH}|{_MONTH}-\d\d|#[A-Z/0]+[!?]|#N/A")
 _DECIMAL_COMMA = re.compile(r"-?(?:0,\d+|\d{1,3}(?:\.\d{3})+,\d+)")
@@ -26,8 +25,8 @@ def read_contents(table: Table, column: Column) -> list[Content | None]:
     cells = _convert(table, column, to_content)
     contents = [content for content, _ in cells]
     note_rows(table, [cut for _, cut in cells], "Closing assistant replies left out of the prompt")
-    damaged = [bool(content and _EATEN_BACKSLASH.search(question_text(content))) for content in contents]
-    note_rows(table, damaged, r"Questions with a control character where LaTeX such as \frac lost its backslash")
+    damaged = [bool(content and EATEN_BACKSLASH.search(question_text(content))) for content in contents]
+    note_rows(table, damaged, f"Questions {_LOST_BACKSLASH}")
     return contents
 
 
@@ -86,6 +85,8 @@ def _read_answers(table: Table, gold: Column, verbatim: bool) -> list[str | None
         table, gold, lambda value: (to_text(value) or None) if verbatim else gold_answer(value, gold.name)
     )
     note_rows(table, [answer is None for answer in answers], f"Rows with no final answer in {gold.name!r}")
+    damaged = [bool(answer and EATEN_BACKSLASH.search(answer)) for answer in answers]
+    note_rows(table, damaged, f"Answers {_LOST_BACKSLASH}")
     for pattern, what in (
         (_SPREADSHEET_DAMAGE, "Answers that look like a spreadsheet's date or error, kept as written"),
         (_DECIMAL_COMMA, "Answers that seem to have a decimal comma, kept as written; grading needs a point"),
@@ -112,7 +113,9 @@ def _add_options(
         if not any(options[row].values()):
             open_ended[row] = True
             continue
-        correct = reading(options[row], question.answer) if question.answer else None
+        correct = None
+        if question.answer:
+            correct = 0 if source.correct_first else reading(options[row], question.answer)
         if question.answer and correct is None:
             raise InputError(
                 f"{table.place(row)}: the answer {question.answer[:40]!r} names none of the {len(options[row])} "

@@ -22,7 +22,7 @@ _UNSUPPORTED = {".yaml", ".yml", ".toml", ".xml", ".html", ".py", ".pkl", ".arro
 _HUB_ID = re.compile(r"(?P<id>\w[\w.-]*/[\w.-]+)(?::(?P<config>[\w.-]+))?(?:@(?P<data_dir>[\w./-]+))?")
 _SPLIT_IN_PATH = re.compile(r"(?<![a-z])(train|test|validation|valid|val|dev)(?![a-z])")
 _SHARD = re.compile(r"\d+(-of-\d+)?(?=\.)")
-_LOOKS_LIKE_JSON = re.compile(r'\s*(\[\s*)?\{\s*"')
+_LOOKS_LIKE_JSON = re.compile(r'\s*(?:\[\s*\{|[\[{])\s*"')
 
 
 @dataclass(frozen=True)
