@@ -100,7 +100,10 @@ def main() -> None:
             ("Read Parquet", "parquet", None),
             ("Read JSON Lines and build prompts", "jsonl", tokenizer),
         ):
-            small, large = (pool.submit(measure, folder / f"{count}.{suffix}", chosen).result() for count in sizes)
+            paths = [folder / f"{count}.{suffix}" for count in sizes]
+            # Reading is short enough for noise to matter, so it gets the best of several runs.
+            runs = [[pool.submit(measure, path, chosen).result() for path in paths] for _ in range(1 if chosen else 3)]
+            small, large = (min(results) for results in zip(*runs, strict=True))
             seconds = f"{small[0]:.2f} | {large[0]:.2f} | {large[0] / small[0]:.1f}"
             memory = f"{small[1]:.0f} | {large[1]:.0f} | {large[1] / max(small[1], 0.1):.1f}"
             print(f"| {work} | {seconds} | {memory} |", flush=True)

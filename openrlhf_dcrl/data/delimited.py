@@ -53,6 +53,8 @@ def _inside_table(header: Header, candidates: list[Header]) -> bool:
 def read_delimited(lines: list[str], name: str, header: Header) -> Table:
     previous_limit = csv.field_size_limit(limits.MAX_BYTES)
     try:
+        if len(lines) > limits.MAX_ROWS:  # Counting alone is many times quicker than keeping the cells.
+            limits.check_rows(sum(map(any, csv.reader(lines[header.line :], delimiter=header.delimiter))), name)
         table = _parse_either_quoting(lines, name, header)
     finally:
         csv.field_size_limit(previous_limit)
