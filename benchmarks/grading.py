@@ -75,6 +75,16 @@ def measure(grade: Grader, suites: dict[str, list[Case]], show: bool) -> dict[st
     return cells | {"seconds for all of the above, from cold": f"{seconds:.1f}"}
 
 
+def time_voting(folder: Path) -> float:
+    """Seconds a new judge takes to extract and class every group of samples."""
+    groups = [row["responses"] for row in read_rows(folder / "math_8_samples.jsonl")]
+    started = time.perf_counter()
+    with Judge() as judge:
+        for responses in groups:
+            judge.classes(filter(None, map(extract_answer, responses)))
+    return time.perf_counter() - started
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, default=Path(__file__).resolve().parents[2] / "shared" / "data")
@@ -104,6 +114,7 @@ def main() -> None:
     letters = [(extract_answer(row["response"], "choice"), row["extracted"]) for row in choices]
     found = [ours == theirs for ours, theirs in letters if ours]
     print(f"\nMultiple choice: a letter in {len(found)} of {len(letters)} responses; {sum(found)} are the source's.")
+    print(f"Voting on the groups of math_8_samples, from cold: {time_voting(folder):.2f} s.")
     print(f"Time-outs: {judge.timeouts}.")
 
 

@@ -52,6 +52,8 @@ class Comparison:
                     return self.same(a.value, b.value)
                 radians, degrees = (a, b) if a.unit == "rad" else (b, a)
                 return (radians.unit, degrees.unit) == ("rad", "°") and self.same(radians.value, degrees.converted or a)
+            case Ordered(brackets=":"), Ordered(brackets=":"):
+                return self._in_order(_shares(a), _shares(b))
             case Ordered(), Ordered():
                 return self._brackets_agree(a, b) and self._in_order(a.items, b.items)
             case Unordered(), Unordered():
@@ -77,9 +79,9 @@ class Comparison:
             case Named(), _:
                 return self.tolerant and not isinstance(b, Option) and self.same(a.value, b)
             case Quantity(), Scalar():
-                converts = a.converted is not None and (self.tolerant or a.unit == "%")
-                # Degrees against a plain number are never radians, which saves asking the worker.
-                if converts and a.converted and not (a.unit == "°" and b.literal) and self.same(a.converted, b):
+                # A plain number beside degrees is not taken for radians, which saves asking the worker.
+                converts = a.unit == "%" or (self.tolerant and not (a.unit == "°" and _is_plain(b)))
+                if converts and a.converted and self.same(a.converted, b):
                     return True
                 return self.tolerant and self.same(a.value, b)
             case Region(), Ordered() | Unordered():
@@ -111,7 +113,7 @@ class Comparison:
         text_a, text_b = bare(a.text), bare(b.text)
         if text_a == text_b and a.renames == b.renames:
             return True
-        if all(scalar.literal or _LETTERS.fullmatch(scalar.text) for scalar in (a, b)) and not a.renames:
+        if _is_plain(a) and _is_plain(b) and not a.renames:
             return _same_words(a.text, b.text)
         samples_a = self._samples(a)
         samples_b = self._samples(b) if samples_a else None
@@ -182,6 +184,10 @@ class Comparison:
         )
 
 
+def _is_plain(scalar: Scalar) -> bool:
+    return bool(scalar.literal or _LETTERS.fullmatch(scalar.text))
+
+
 def _is_word(name: str) -> bool:
     return len(name) > 2 and name.isalpha()
 
@@ -192,6 +198,11 @@ def _same_words(a: str, b: str) -> bool:
     if WORD in a + b or len(plain_a) > 2 or plain_a.lower() == "no":
         return plain_a.lower() == plain_b.lower()
     return plain_a.islower() and plain_a == plain_b[::-1] and plain_b != "no"
+
+
+def _shares(ratio: Ordered) -> list[Scalar]:
+    terms = [term.text for term in ratio.items if isinstance(term, Scalar)]
+    return [Scalar(f"({term})/({'+'.join(terms)})") for term in terms]
 
 
 def _spread(named: Named) -> tuple[Shape, ...]:

@@ -39,6 +39,9 @@ _PROSE = re.compile(
 # `x^2_0` is `x_0^2`.
 _POWER_BEFORE_SUBSCRIPT = re.compile(rf"(?<=[a-zA-Z])(\^(?:\w|\{{[^{{}}]*+\}}))({_SUBSCRIPT})")
 _NEGATIVE_POWER = re.compile(r"\^ ?(-(?:[0-9]+|[a-zA-Z]))")
+_MIXED_NUMBER = re.compile(r"(?<![0-9.^_])([0-9]+) ?\\frac\{([0-9]+)\}\{([0-9]+)\}")
+# `1 2` is not the product 2, though `\log_2 8` and `x^2 3` have a value.
+_ADJACENT_NUMBERS = re.compile(r"(?<![0-9^_])[0-9]++ [0-9]|[0-9]\.[0-9]++\.[0-9]")
 _DEGREES = re.compile(rf"({DIGITS}) ?°")
 
 
@@ -52,10 +55,11 @@ class Formula(NamedTuple):
 @lru_cache(maxsize=4096)
 def read_formula(text: str) -> Formula | None:
     """None for prose, and for notation that has no numerical value here."""
-    if _PROSE.search(text):
+    if _PROSE.search(text) or _ADJACENT_NUMBERS.search(text):
         return None
     text = _POWER_BEFORE_SUBSCRIPT.sub(r"\2\1", text)
     text = _NEGATIVE_POWER.sub(r"^{\1}", text)
+    text = _MIXED_NUMBER.sub(_spell_mixed_number, text)
     text = _DEGREES.sub(r"{\1*\\pi/180}", text)
     numbers: dict[str, str] = {}
     variables: dict[str, str] = {}
@@ -81,6 +85,11 @@ def read_formula(text: str) -> Formula | None:
 
 def variable_name(text: str) -> str:
     return re.sub(rf"[ {{}}{WORD}]", "", text)
+
+
+def _spell_mixed_number(match: re.Match[str]) -> str:
+    whole, numerator, denominator = match.groups()
+    return f"{{{whole}+{numerator}/{denominator}}}" if int(numerator) < int(denominator) else match[0]
 
 
 def _slot(index: int) -> str:

@@ -27,7 +27,7 @@ _CONNECTIVE = r"(?:[,;] ?)?\b(?:or|and)\b|;|,"
 _GROUPED_NUMBER = re.compile(r"(?<![0-9,.])[1-9][0-9]{0,2}(?:,[0-9]{3})+(?![0-9]|,[0-9])")
 _GROUP_MARK = "\0"
 _OPTION = re.compile(r"\( ?([A-Ja-j]) ?\)$|([A-J])\)$|(?:\(([A-J])\)|([A-J])[).])[ .:]+(?![-+*/^] )(.+)")
-_LABEL = re.compile(rf"((?:{WORD}?[A-Za-z]{{2,}} ?)+?(?:[0-9]+ ?)?): ?(.+)")
+_LABEL = re.compile(rf"((?:{WORD}?[A-Za-z]{{2,}}+ ?)++(?:[0-9]++ ?)?): ?(.+)")
 _PHRASE = re.compile(
     rf"(?:{WORD}[A-Za-z]+ ?)+|[A-Za-z]{{3,}}(?: [A-Za-z]+)*|[A-Z]{{2}}|\\(?:angle|Delta) ?[A-Za-z_{{}}0-9]+"
 )

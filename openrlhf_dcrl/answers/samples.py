@@ -5,8 +5,8 @@ from fractions import Fraction
 from functools import lru_cache
 from typing import NamedTuple
 
-DIGITS_EVALUATED = 60
-_TOLERANCE = Fraction(1, 10**45)
+DIGITS_EVALUATED = 100
+_TOLERANCE = Fraction(1, 10**80)
 _MIN_SHARED_POINTS = 3
 
 # Every small residue, square and power of two is here, which tells one floor or ceiling from another.

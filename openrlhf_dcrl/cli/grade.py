@@ -58,4 +58,7 @@ def _response_and_gold(record: dict[str, Any], place: str) -> tuple[str, str]:
         raise InputError(f'{place}: "response" must be text. Give each response a line of its own.')
     if not isinstance(gold, str) or not gold.strip():
         raise InputError(f'{place}: "answer" must be text or a number, and not empty.')
+    # JSON reads a single backslash before b or f as a control character.
+    if any(damaged in response + gold for damaged in ("\boxed", "\frac")):
+        print(f"{place}: a LaTeX command has lost its backslash. In JSON, write each one twice.", file=sys.stderr)
     return response, gold
