@@ -15,3 +15,11 @@ class InputError(DcrlError):
 
 class RunError(DcrlError):
     """Something failed while the job was running."""
+
+
+class Stopped(DcrlError):
+    """A signal asked the run to stop."""
+
+    def __init__(self, message: str, exit_code: int) -> None:
+        super().__init__(message)
+        self.exit_code = exit_code

@@ -14,8 +14,15 @@ COMMANDS = {
     "train": "train a model without labels",
     "demo": "make a small model and data, train without labels, print accuracy before and after",
     "elect": "run the election on responses in a JSON Lines file",
+    "serve": "serve the same election over HTTP",
     "grade": "extract answers from responses and compare them with gold ones",
     "data": "print the questions and answers that training would read",
+    "eval": "measure pass@1, pass@k and majority@k of a model on benchmarks",
+    "adapt": "train on a benchmark's own questions, answers unseen, and print scores before and after",
+    "rephrase": "rephrase questions with a model, for co_rewarding_1",
+    "report": "write one HTML page about runs",
+    "export": "write a checkpoint as a Hugging Face model",
+    "doctor": "check an installation on these devices",
 }
 
 

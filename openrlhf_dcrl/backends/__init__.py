@@ -1,0 +1,1 @@
+"""Internal: what runs inside a trainer rank."""

@@ -1,0 +1,47 @@
+"""Other models beside the policy, each sharded exactly like it and without an optimizer."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import torch
+
+from openrlhf_dcrl.backends.unlearn import CHUNK_ELEMENTS
+
+
+class WeightCopies:
+    """`policy` gives this rank's weights, flattened, always in the same order."""
+
+    def __init__(self, policy: Callable[[], list[torch.Tensor]]) -> None:
+        self._policy = policy
+        self.tensors: dict[str, list[torch.Tensor]] = {}
+
+    def create(self, name: str, *, on_host: bool, dtype: torch.dtype | None = None) -> None:
+        self.tensors[name] = [
+            weight.to("cpu" if on_host else weight.device, dtype or weight.dtype, copy=True)
+            for weight in self._policy()
+        ]
+
+    def _exchange(self, name: str) -> None:
+        for weight, copy in zip(self._policy(), self.tensors[name], strict=True):
+            for mine, theirs in zip(weight.split(CHUNK_ELEMENTS), copy.split(CHUNK_ELEMENTS), strict=True):
+                held = mine.clone()
+                mine.copy_(theirs)
+                theirs.copy_(held)
+
+    @contextmanager
+    def in_model(self, name: str) -> Iterator[None]:
+        """Trade places with the policy, so that the one model runs or exports the copy at no cost in memory."""
+        if name == "policy":
+            yield
+            return
+        self._exchange(name)
+        try:
+            yield
+        finally:
+            self._exchange(name)
+
+    def average_into_shadow(self, alpha: float) -> None:
+        copies = zip(self._policy(), self.tensors["average"], self.tensors["shadow"], strict=True)
+        for weight, average, shadow in copies:
+            average.lerp_(weight.to(average), alpha)
+            shadow.copy_(average)

@@ -1,0 +1,1 @@
+"""Internal: the backend built on OpenRLHF's DeepSpeed actor."""

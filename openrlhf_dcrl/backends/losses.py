@@ -1,0 +1,53 @@
+"""The two losses. Each returns a micro-batch's share of the mean over the whole batch and all ranks."""
+
+from collections.abc import Callable
+
+import torch
+from openrlhf.models.loss import PolicyLoss, aggregate_loss
+from openrlhf.models.utils import compute_approx_kl
+
+from openrlhf_dcrl.backends.messages import Totals
+from openrlhf_dcrl.backends.micro_batch import MicroBatch
+from openrlhf_dcrl.config.settings import Settings
+
+Loss = Callable[[MicroBatch, torch.Tensor], torch.Tensor]
+
+
+def unlearn_loss(eps: float, totals: Totals) -> Loss:
+    def loss(batch: MicroBatch, logprobs: torch.Tensor) -> torch.Tensor:
+        per_token = -torch.log1p(-logprobs.exp().clamp(eps, 1 - eps))
+        return aggregate_loss(per_token, batch.mask, batch_num_tokens=totals.tokens)
+
+    return loss
+
+
+def grpo_loss(settings: Settings, totals: Totals) -> Loss:
+    actor, advantage, kl = settings.actor, settings.algo.advantage, settings.algo.kl
+    clip_low, clip_high = actor.eps_clip_low_high or (actor.eps_clip, actor.eps_clip)
+    clipped_loss = PolicyLoss(
+        clip_eps_low=clip_low,
+        clip_eps_high=clip_high,
+        dual_clip=actor.dual_clip,
+        token_level_loss=actor.loss_agg_mode == "token-mean",
+        is_correction_level=advantage.is_correction_level,
+        is_correction_mode=advantage.is_correction_mode,
+        is_correction_gating=advantage.is_correction_gating,
+        is_correction_threshold=[0.0, *advantage.is_correction_threshold][-2:],
+    )
+    denominators = {"batch_num_tokens": totals.tokens, "global_batch_size": totals.samples}
+
+    def loss(batch: MicroBatch, logprobs: torch.Tensor) -> torch.Tensor:
+        old = batch.matrix("old_logprobs")
+        if old is None or not batch.indices:
+            # With one update a step, the old policy is this one.
+            old = logprobs.detach()
+        rollout = batch.matrix("rollout_logprobs")
+        weights = batch.column("weight")
+        total = clipped_loss(logprobs, old, batch.column("advantage") * weights, batch.mask, rollout, **denominators)[0]
+        if kl.init_coef > 0:
+            reference = batch.matrix("reference_logprobs")
+            divergence = compute_approx_kl(logprobs, reference, old, kl.estimator, kl.unbiased_gradient)
+            total = total + kl.init_coef * aggregate_loss(divergence * weights, batch.mask, **denominators)
+        return total
+
+    return loss

@@ -1,0 +1,49 @@
+"""Packing a micro-batch into one row of tokens, and finding the positions that predict its responses."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from openrlhf_dcrl.backends.messages import TokenSequence
+
+
+@dataclass(frozen=True)
+class Packed:
+    tokens: np.ndarray
+    positions: np.ndarray
+    offsets: np.ndarray  # where each sequence starts, before any context-parallel split
+    predictors: np.ndarray  # indices into `tokens` whose next token belongs to a response
+    targets: np.ndarray  # those next tokens
+    slots: np.ndarray  # their places in the flattened (samples, width) matrix
+
+
+def _own_positions(length: int, context_rank: int, context_size: int) -> np.ndarray:
+    """Transformer Engine's split: of 2n chunks, rank r takes the r-th from each end, which evens out causal work."""
+    if context_size == 1:
+        return np.arange(length)
+    chunks = np.arange(length).reshape(2 * context_size, -1)
+    return np.concatenate([chunks[context_rank], chunks[-1 - context_rank]])
+
+
+def pack(
+    sequences: Sequence[TokenSequence], width: int, multiple: int = 1, context_rank: int = 0, context_size: int = 1
+) -> Packed:
+    """Each sequence is padded at its end so that this rank's part of it is a multiple of `multiple`."""
+    unit = multiple * (2 * context_size if context_size > 1 else 1)
+    columns: list[tuple[np.ndarray, ...]] = []
+    offsets, start = [0], 0
+    for row, sequence in enumerate(sequences):
+        # The last token predicts nothing, so it is never fed in.
+        inputs = len(sequence.tokens) - 1
+        length = -(-inputs // unit) * unit
+        own = _own_positions(length, context_rank, context_size)
+        positions = np.minimum(own, inputs - 1)
+        predictors = np.flatnonzero((own >= sequence.prompt_length - 1) & (own < inputs))
+        predicted = own[predictors] + 1
+        slots = row * width + predicted - sequence.prompt_length
+        columns.append((sequence.tokens[positions], positions, start + predictors, sequence.tokens[predicted], slots))
+        offsets.append(offsets[-1] + length)
+        start += len(own)
+    tokens, positions, predictors, targets, slots = (np.concatenate(part) for part in zip(*columns, strict=True))
+    return Packed(tokens, positions, np.array(offsets), predictors, targets, slots)

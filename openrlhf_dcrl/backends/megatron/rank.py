@@ -1,0 +1,152 @@
+"""A trainer rank on megatron-core."""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from megatron.core import parallel_state, tensor_parallel
+from megatron.core.packed_seq_params import PackedSeqParams
+from megatron.core.pipeline_parallel import get_forward_backward_func
+
+from openrlhf_dcrl.backends.logprobs import VocabShard, read_hidden
+from openrlhf_dcrl.backends.megatron.checkpoint import Checkpointer
+from openrlhf_dcrl.backends.megatron.conversion import Converter
+from openrlhf_dcrl.backends.megatron.model import build_model
+from openrlhf_dcrl.backends.megatron.name_table import hf_shapes
+from openrlhf_dcrl.backends.megatron.optimizer import ShardedOptimizer
+from openrlhf_dcrl.backends.megatron.packing import Packed, pack
+from openrlhf_dcrl.backends.megatron.stored_weights import open_weights
+from openrlhf_dcrl.backends.messages import Reading
+from openrlhf_dcrl.backends.micro_batch import MicroBatch
+from openrlhf_dcrl.backends.rank import Consumer, TrainerRank
+from openrlhf_dcrl.backends.unlearn import Shard
+from openrlhf_dcrl.config.model_files import read_config
+from openrlhf_dcrl.config.model_shape import read_shape
+from openrlhf_dcrl.config.settings import Settings
+
+
+def start_model_parallel(settings: Settings) -> None:
+    if settings.device == "cpu":
+        from openrlhf_dcrl.backends.megatron import cpu_shim
+
+        cpu_shim.install()
+    megatron = settings.megatron
+    parallel_state.destroy_model_parallel()
+    parallel_state.initialize_model_parallel(
+        tensor_model_parallel_size=megatron.tensor_parallel_size,
+        pipeline_model_parallel_size=megatron.pipeline_parallel_size,
+        context_parallel_size=megatron.context_parallel_size,
+        expert_model_parallel_size=megatron.expert_parallel_size,
+        distributed_timeout_minutes=max(round(settings.run.timeout / 60), 1),
+        create_gloo_process_groups=False,
+    )
+    tensor_parallel.model_parallel_cuda_manual_seed(settings.train.seed)
+
+
+class MegatronRank(TrainerRank):
+    def _build(self, model_dir: Path) -> None:
+        start_model_parallel(self.settings)
+        self.shape = read_shape(read_config(model_dir))
+        self.model = build_model(self.shape, self.settings, self.dtype)
+        self.converter = Converter(self.model, self.shape)
+        self.converter.load(open_weights(model_dir, self.shape, "pt"))
+        self.optimizer = ShardedOptimizer(self.model, self.settings, self.dtype)
+        self.checkpointer = Checkpointer(self.model, self.optimizer, [held.parameter for held in self.converter.held])
+        self.tensor_group = parallel_state.get_tensor_model_parallel_group()
+        self.context_group = parallel_state.get_context_parallel_group()
+        self.data_rank = parallel_state.get_data_parallel_rank()
+        self.data_size = parallel_state.get_data_parallel_world_size()
+        self.reports = self.model.post_process and self.tensor_group.rank() == self.context_group.rank() == 0
+
+    def _indices(self, array: np.ndarray) -> torch.Tensor:
+        return torch.from_numpy(array).to(self.device, torch.int64)
+
+    def _read(self, batch: MicroBatch, packed: Packed, hidden: torch.Tensor, reading: Reading) -> torch.Tensor:
+        # In the backward pass, either call sums the vocabulary shards' parts of the gradient.
+        if self.settings.megatron.sequence_parallel:
+            hidden = tensor_parallel.gather_from_sequence_parallel_region(hidden, tensor_parallel_output_grad=True)
+        else:
+            hidden = tensor_parallel.copy_to_tensor_model_parallel_region(hidden)
+        head = self.model.shared_embedding_or_output_weight() if self.shape.tied else self.model.output_layer.weight
+        first = self.tensor_group.rank() * len(head)
+        shard = VocabShard(first, min(max(self.shape.vocab - first, 0), len(head)), self.tensor_group)
+        hidden = hidden.squeeze(1).index_select(0, self._indices(packed.predictors))
+        values = read_hidden(hidden, head, self._indices(packed.targets), shard, reading)
+        matrix = values.new_zeros(batch.mask.numel()).index_copy(0, self._indices(packed.slots), values)
+        if self.context_group.size() > 1:
+            matrix = tensor_parallel.reduce_from_tensor_model_parallel_region(matrix, group=self.context_group)
+        return matrix.view(batch.mask.shape)
+
+    def _run(self, batches: list[MicroBatch], reading: Reading, consume: Consumer, *, backward: bool) -> None:
+        multiple = self.tensor_group.size() if self.settings.megatron.sequence_parallel else 1
+
+        def forward(remaining: Iterator[MicroBatch], model: Any) -> tuple[torch.Tensor, Callable[..., Any]]:
+            batch = next(remaining)
+            packed = pack(batch.sequences, batch.width, multiple, self.context_group.rank(), self.context_group.size())
+            offsets, longest = self._indices(packed.offsets).int(), int(np.diff(packed.offsets).max())
+            boundaries = PackedSeqParams(
+                qkv_format="thd", cu_seqlens_q=offsets, cu_seqlens_kv=offsets, max_seqlen_q=longest, max_seqlen_kv=longest
+            )
+
+            def finish(hidden: torch.Tensor, non_loss_data: bool = False) -> tuple[torch.Tensor, None] | None:
+                share = consume(batch, self._read(batch, packed, hidden, reading))
+                # Megatron averages over micro-batches and data-parallel ranks, where the shares must add up.
+                return None if share is None else (share * (len(batches) * self.data_size), None)
+
+            tokens, positions = self._indices(packed.tokens)[None], self._indices(packed.positions)[None]
+            return model(tokens, positions, None, packed_seq_params=boundaries), finish
+
+        self.model.train(backward)
+        get_forward_backward_func()(
+            forward_step_func=forward,
+            data_iterator=iter(batches),
+            model=[self.optimizer.ddp],
+            num_microbatches=len(batches),
+            # Stages tell each other their shapes, so these two are never used.
+            seq_length=multiple * self.context_group.size(),
+            micro_batch_size=1,
+            forward_only=not backward,
+            collect_non_loss_data=not backward,
+        )
+
+    def _weights(self) -> list[torch.Tensor]:
+        return [held.parameter.data.view(-1) for held in self.converter.held]
+
+    def _shards(self) -> Iterator[Shard]:
+        for held in self.converter.held:
+            parameter: Any = held.parameter
+            ownership = self.optimizer.ownership(parameter)
+            yield Shard(
+                name=held.replica_name,
+                weight=parameter.data.view(-1),
+                owned=ownership.owned,
+                gradient=parameter.main_grad.view(-1)[ownership.owned.start : ownership.owned.stop],
+                exp_avg=ownership.moment("exp_avg"),
+                exp_avg_sq=ownership.moment("exp_avg_sq"),
+                weight_decay=self.settings.actor.adam.weight_decay if parameter.dim() > 1 else 0.0,
+                co_owners=ownership.co_owners,
+                padding=held.padding_rows * self.shape.hidden,
+            )
+
+    def _gradient_norm(self) -> float:
+        return self.optimizer.gradient_norm()
+
+    def _step_optimizer(self, learning_rate: float) -> None:
+        self.optimizer.step(learning_rate)
+
+    def _clear_gradients(self) -> None:
+        self.optimizer.clear_gradients()
+
+    def _hf_shapes(self) -> dict[str, tuple[int, ...]]:
+        return hf_shapes(self.shape)
+
+    def _hf_tensors(self) -> Iterator[tuple[str, torch.Tensor]]:
+        return self.converter.export()
+
+    def save_checkpoint(self, folder: Path) -> None:
+        self.checkpointer.save(folder, self.copies.tensors.get("average"))
+
+    def _load_checkpoint(self, folder: Path) -> None:
+        self.checkpointer.load(folder, self.adam_steps, self.copies.tensors.get("average"))

@@ -1,0 +1,203 @@
+"""A trainer rank. The algorithm lives here once; a backend supplies the model, its passes and its optimizer."""
+
+import gc
+import math
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from datetime import timedelta
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from openrlhf.utils.distributed_util import synchronize
+
+from openrlhf_dcrl.backends.batching import schedule
+from openrlhf_dcrl.backends.copies import WeightCopies
+from openrlhf_dcrl.backends.hf_files import write_weights
+from openrlhf_dcrl.backends.losses import Loss, grpo_loss, unlearn_loss
+from openrlhf_dcrl.backends.messages import PassReport, Reading, TokenSequence, Totals, Weights
+from openrlhf_dcrl.backends.micro_batch import MicroBatch
+from openrlhf_dcrl.backends.unlearn import Shard, UnlearnStep, write_explorer
+from openrlhf_dcrl.cluster.environment import use_node_address
+from openrlhf_dcrl.config.settings import Settings, known
+from openrlhf_dcrl.devices import TORCH_DTYPES, profile_of
+from openrlhf_dcrl.errors import RunError
+
+if TYPE_CHECKING:
+    from openrlhf_dcrl.rollout.sender import WeightSender
+
+# Gets a micro-batch and its readings. In a backward pass it returns the micro-batch's share of the loss.
+Consumer = Callable[[MicroBatch, torch.Tensor], torch.Tensor | None]
+
+
+class TrainerRank(ABC):
+    """Every public method is a collective: the driver calls it on all ranks."""
+
+    data_rank: int
+    data_size: int
+    reports: bool  # exactly one rank of each model replica reports that replica's results
+
+    def __init__(self) -> None:
+        self._senders: dict[str, WeightSender] = {}
+
+    @abstractmethod
+    def _build(self, model_dir: Path) -> None: ...
+
+    @abstractmethod
+    def _run(self, batches: list[MicroBatch], reading: Reading, consume: Consumer, *, backward: bool) -> None:
+        """After a backward run, the gradient is that of the sum of all ranks' shares."""
+
+    @abstractmethod
+    def _weights(self) -> list[torch.Tensor]:
+        """This rank's weights, flattened."""
+
+    @abstractmethod
+    def _shards(self) -> Iterator[Shard]:
+        """The same weights in the same order, with their gradients and moments."""
+
+    @abstractmethod
+    def _gradient_norm(self) -> float: ...
+
+    @abstractmethod
+    def _step_optimizer(self, learning_rate: float) -> None: ...
+
+    @abstractmethod
+    def _clear_gradients(self) -> None: ...
+
+    @abstractmethod
+    def _hf_shapes(self) -> dict[str, tuple[int, ...]]: ...
+
+    @abstractmethod
+    def _hf_tensors(self) -> Iterator[tuple[str, torch.Tensor]]:
+        """The model under Hugging Face's names, gathered one weight at a time."""
+
+    @abstractmethod
+    def save_checkpoint(self, folder: Path) -> None: ...
+
+    @abstractmethod
+    def _load_checkpoint(self, folder: Path) -> None: ...
+
+    def join(self, settings: Settings) -> None:
+        use_node_address()
+        self.device = torch.device("cpu")
+        if settings.device == "cuda":
+            self.device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+            torch.cuda.set_device(self.device)
+        dist.init_process_group(profile_of(settings).collectives, timeout=timedelta(seconds=settings.run.timeout))
+
+    def load(self, settings: Settings, model_dir: Path, copies: Sequence[str]) -> None:
+        """Start from a Hugging Face model. May be called again, for another run on the same processes."""
+        if not model_dir.is_dir():
+            raise RunError(f"{model_dir} is not visible on this node. Keep models and HF_HOME on a shared file system.")
+        self.settings = settings
+        self.dtype = getattr(torch, TORCH_DTYPES[known(settings.dtype)])
+        self.adam_steps = 0
+        self.copies = WeightCopies(self._weights)
+        self._build(model_dir)
+        for name in copies:
+            on_host = name != "shadow" or settings.shadow.offload
+            self.copies.create(name, on_host=on_host, dtype=torch.float32 if name == "average" else None)
+        self.release_memory()
+
+    def load_checkpoint(self, folder: Path, adam_steps: int) -> None:
+        self.adam_steps = adam_steps
+        self._load_checkpoint(folder)
+
+    def release_memory(self) -> None:
+        gc.collect()
+        torch.cuda.empty_cache()
+
+    def _holding(self, weights: Weights) -> AbstractContextManager[None]:
+        return self.copies.in_model(weights)
+
+    def _micro_batches(self, batch: Sequence[TokenSequence]) -> list[MicroBatch]:
+        train = self.settings.train
+        lengths = [len(sequence.tokens) for sequence in batch]
+        if train.dynamic_batch_enable:
+            budget = train.max_tokens_per_gpu * self.settings.megatron.context_parallel_size
+            plan = schedule(lengths, self.data_size, max_tokens=budget)
+        else:
+            plan = schedule(lengths, self.data_size, max_samples=train.micro_batch_size)
+        return [MicroBatch(batch, indices, self.device) for indices in plan[self.data_rank]]
+
+    @torch.no_grad()
+    def score(self, batch: Sequence[TokenSequence], weights: Weights, reading: Reading) -> dict[int, np.ndarray]:
+        results: dict[int, np.ndarray] = {}
+
+        def collect(micro_batch: MicroBatch, values: torch.Tensor) -> None:
+            if self.reports:
+                results.update(micro_batch.rows(values))
+
+        with self._holding(weights):
+            self._run(self._micro_batches(batch), reading, collect, backward=False)
+        return results
+
+    def _backward(self, batch: Sequence[TokenSequence], loss: Loss) -> PassReport:
+        total = torch.zeros((), device=self.device)
+
+        def share(micro_batch: MicroBatch, logprobs: torch.Tensor) -> torch.Tensor:
+            value = loss(micro_batch, logprobs) * micro_batch.weight
+            total.add_(value.detach())
+            return value
+
+        self._run(self._micro_batches(batch), Reading(self.settings.rollout.temperature), share, backward=True)
+        norm = self._gradient_norm()
+        # All ranks must take the same branch, whichever of them saw the bad value.
+        broken = (~total.isfinite()).float() + (not math.isfinite(norm))
+        dist.all_reduce(broken)
+        return PassReport(loss=float(total) if self.reports else 0.0, gradient_norm=norm, applied=not broken)
+
+    def unlearn(self, batch: Sequence[TokenSequence], totals: Totals, rate: float, seed: int) -> PassReport:
+        """Write the explorer into the shadow copy. The policy and its optimizer are only read."""
+        dcrl, actor = self.settings.dcrl, self.settings.actor
+        report = self._backward(batch, unlearn_loss(dcrl.unlearn_eps, totals))
+        clip = min(actor.max_norm / (report.gradient_norm + 1e-6), 1.0) if actor.max_norm else 1.0
+        step = UnlearnStep(
+            dcrl.unlearn_rule, rate, dcrl.rounding, seed, clip, actor.adam.betas, actor.adam.eps, self.adam_steps
+        )
+        changed = weights = 0
+        for shard, shadow in zip(self._shards(), self.copies.tensors["shadow"], strict=True):
+            weights += len(shard.weight) - shard.padding
+            if report.applied:
+                changed += write_explorer(shard, shadow, step)
+            else:
+                shadow.copy_(shard.weight)
+        self._clear_gradients()
+        return PassReport(report.loss, report.gradient_norm, report.applied, changed, weights)
+
+    def average_into_shadow(self, alpha: float) -> None:
+        self.copies.average_into_shadow(alpha)
+
+    def update(self, batch: Sequence[TokenSequence], totals: Totals, learning_rate: float) -> PassReport:
+        report = self._backward(batch, grpo_loss(self.settings, totals))
+        if report.applied:
+            self._step_optimizer(learning_rate)
+            self.adam_steps += 1
+        self._clear_gradients()
+        return report
+
+    def connect(self, pool: str, engines: list[Any], workers: int) -> None:
+        from openrlhf_dcrl.rollout.sender import WeightSender
+
+        self._senders[pool] = WeightSender(
+            self.settings, pool, engines, workers, self.device, self._hf_shapes, self._hf_tensors
+        )
+
+    def send(self, pool: str, weights: Weights, version: str) -> None:
+        with torch.no_grad(), self._holding(weights):
+            # vLLM gathers on side streams, which do not wait for this one.
+            synchronize()
+            self._senders[pool].send(version)
+            synchronize()
+
+    def save_weights(self, folder: Path, weights: Weights) -> None:
+        with torch.no_grad(), self._holding(weights):
+            tensors = self._hf_tensors()
+            if dist.get_rank() == 0:
+                write_weights(tensors, folder)
+            for _ in tensors:
+                pass

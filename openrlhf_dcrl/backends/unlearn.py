@@ -1,0 +1,85 @@
+"""Writing the explorer: the served weights, moved one step down the unlearn gradient, then rounded."""
+
+from dataclasses import dataclass
+
+import torch
+import torch.distributed as dist
+
+from openrlhf_dcrl.config.settings import Rounding, UnlearnRule
+from openrlhf_dcrl.seeds import derive_seed
+
+# Bounds the fp32 temporaries, whatever a weight's size.
+CHUNK_ELEMENTS = 2**22
+
+
+@dataclass(frozen=True)
+class Shard:
+    """One weight as a rank holds it, flattened. Gradient and moments cover only the `owned` range of it."""
+
+    name: str  # the same on every replica, so that all round alike
+    weight: torch.Tensor
+    owned: range
+    gradient: torch.Tensor
+    exp_avg: torch.Tensor | None
+    exp_avg_sq: torch.Tensor | None
+    weight_decay: float
+    co_owners: dist.ProcessGroup | None = None  # the ranks whose ranges together cover the weight
+    padding: int = 0
+
+
+@dataclass(frozen=True)
+class UnlearnStep:
+    rule: UnlearnRule
+    rate: float
+    rounding: Rounding
+    seed: int
+    clip: float
+    betas: tuple[float, float]
+    eps: float
+    adam_steps: int  # already taken by the policy
+
+
+def stochastic_round(values: torch.Tensor, generator: torch.Generator) -> torch.Tensor:
+    """fp32 to bf16, right on average: noise in the 16 bits that are cut off carries as often as it should."""
+    noise = torch.randint(1 << 16, values.shape, generator=generator, device=values.device, dtype=torch.int32)
+    return noise.add_(values.view(torch.int32)).bitwise_and_(-(1 << 16)).view(torch.float32).to(torch.bfloat16)
+
+
+def _direction(shard: Shard, start: int, stop: int, step: UnlearnStep) -> torch.Tensor:
+    part = slice(start - shard.owned.start, stop - shard.owned.start)
+    gradient = shard.gradient[part].float()
+    if step.rule == "sgd":
+        return gradient
+    if step.rule == "sign":
+        return gradient.sign()
+    gradient = gradient * step.clip
+    (beta1, beta2), count = step.betas, step.adam_steps + 1
+    mean, square = gradient * (1 - beta1), gradient.square().mul_(1 - beta2)
+    if shard.exp_avg is not None and shard.exp_avg_sq is not None:
+        mean.add_(shard.exp_avg[part], alpha=beta1)
+        square.add_(shard.exp_avg_sq[part], alpha=beta2)
+    direction = mean.div_(1 - beta1**count).div_(square.div_(1 - beta2**count).sqrt_().add_(step.eps))
+    return direction.add_(shard.weight[start:stop], alpha=shard.weight_decay)
+
+
+@torch.no_grad()
+def write_explorer(shard: Shard, shadow: torch.Tensor, step: UnlearnStep) -> int:
+    """Only reads the shard. Returns how many weights differ from the policy's."""
+    device = shard.weight.device
+    generator = torch.Generator(device).manual_seed(derive_seed(step.seed, shard.name))
+    changed = torch.zeros((), dtype=torch.int64, device=device)
+    for start in range(0, len(shard.weight), CHUNK_ELEMENTS):
+        served = shard.weight[start : start + CHUNK_ELEMENTS]
+        direction = torch.zeros_like(served, dtype=torch.float32)
+        first, last = max(start, shard.owned.start), min(start + len(served), shard.owned.stop)
+        if first < last:
+            direction[first - start : last - start] = _direction(shard, first, last, step)
+        if shard.co_owners is not None:
+            dist.all_reduce(direction, group=shard.co_owners)
+        moved = direction.mul_(-step.rate).add_(served)
+        if served.dtype == torch.bfloat16 and step.rounding == "stochastic":
+            moved = stochastic_round(moved, generator)
+        moved = moved.to(served.dtype)
+        changed += (moved != served).sum()
+        shadow[start : start + len(served)] = moved
+    return int(changed)

@@ -1,0 +1,48 @@
+"""`dcrl demo`."""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+from openrlhf_dcrl.cli.train import recipe_and_flags
+from openrlhf_dcrl.config.flags import add_setting_flags
+from openrlhf_dcrl.demo.recipe import demo_recipe
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.usage = "%(prog)s [--run.dir DIR] [--train.seed N] [flags of dcrl train]"
+    add_setting_flags(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    from openrlhf_dcrl.config.installation import check_installation
+    from openrlhf_dcrl.files import sole_user, write_json
+    from openrlhf_dcrl.methods.registry import find_method
+    from openrlhf_dcrl.training.job import run_job
+    from openrlhf_dcrl.training.plan import choose_settings, make_plan
+
+    recipe, flags = recipe_and_flags(args)
+    run_dir = Path((recipe | flags).get("run.dir") or f"runs/demo-{time.strftime('%Y%m%d-%H%M%S')}").expanduser()
+    task = run_dir.resolve() / "task"
+    recipe = demo_recipe(task) | recipe | {"run.dir": str(run_dir)}
+    method = find_method((recipe | flags).get("method", "dcrl"))
+    if method.supervised:
+        recipe["data.prompt_dataset"] = str(task / "questions_with_answers.jsonl")
+    if method.needs_rephrasings:
+        recipe["data.rephrased_key"] = "rephrased"
+    settings, _, _ = choose_settings(recipe, flags)
+    check_installation(settings)
+    with sole_user(run_dir):
+        if not task.is_dir():
+            from transformers.utils.logging import disable_progress_bar
+
+            from openrlhf_dcrl.demo.task import make_task
+
+            disable_progress_bar()
+            make_task(task, settings.train.seed, lambda message: print(message, file=sys.stderr))
+
+    folder = run_job(make_plan(recipe, flags))
+    before, after = (next(iter(scores.values()))["scores"]["pass@1"]["mean"] for scores in folder.first_and_last_scores())
+    write_json(folder.path / "summary.json", {"format": 1, "accuracy_before": before, "accuracy_after": after})
+    print(f"held-out accuracy before: {before:.1%}\nheld-out accuracy after:  {after:.1%}\nreport: {folder.report}")

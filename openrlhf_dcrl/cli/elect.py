@@ -1,0 +1,53 @@
+"""`dcrl elect`."""
+
+import argparse
+import json
+from typing import get_args
+
+from pydantic import ValidationError
+
+from openrlhf_dcrl.answers import EXTRACT_MODES, Judge
+from openrlhf_dcrl.cli.jsonl import read_records, source_name
+from openrlhf_dcrl.config.recipes import build_settings
+from openrlhf_dcrl.config.settings import Dcrl
+from openrlhf_dcrl.errors import InputError
+from openrlhf_dcrl.reward.hook import hold_election
+from openrlhf_dcrl.reward.schema import Ballot, first_problem
+
+PRINTED = {"label", "anchor_majority", "anchor_rewards", "explorer_rewards"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help='JSON Lines {"anchor": [text…], "explorer": [text…]}, or -')
+    add_election_flags(parser)
+
+
+def add_election_flags(parser: argparse.ArgumentParser) -> None:
+    defaults = Dcrl()
+    rules = get_args(Dcrl.model_fields["election"].annotation)
+    parser.add_argument("--answer.extract", dest="extract", choices=EXTRACT_MODES, default="boxed")
+    parser.add_argument("--dcrl.election", dest="rule", choices=rules, default=defaults.election)
+    parser.add_argument("--dcrl.reserve_reward", dest="reserve", metavar="N", default=defaults.reserve_reward)
+
+
+def election_options(args: argparse.Namespace) -> dict[str, object]:
+    reserve = build_settings({"dcrl.reserve_reward": args.reserve}).dcrl.reserve_reward
+    return {"extract": args.extract, "rule": args.rule, "reserve_reward": reserve}
+
+
+def run(args: argparse.Namespace) -> None:
+    options, ballots = election_options(args), []
+    for number, record in read_records(args.file):
+        try:
+            responses = {side: record[side] for side in ("anchor", "explorer") if side in record}
+            ballots.append(Ballot.model_validate(options | responses))
+        except ValidationError as error:
+            raise InputError(
+                f"{source_name(args.file)}, line {number}: {first_problem(error)}. "
+                'Each line needs "anchor" and "explorer", both lists of response texts.'
+            ) from error
+    if not ballots:
+        raise InputError(f"{source_name(args.file)} holds no lines to elect from.")
+    with Judge() as judge:
+        for ballot in ballots:
+            print(json.dumps(hold_election(ballot, judge).model_dump(include=PRINTED)))

@@ -1,0 +1,1 @@
+"""Internal: starting Ray, placing processes on nodes, and waiting for them."""

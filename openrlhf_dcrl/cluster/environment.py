@@ -1,0 +1,38 @@
+"""Environment variables that keep Ray, vLLM and the hub client from contacting anything outside the job."""
+
+import os
+import site
+from pathlib import Path
+
+import psutil
+
+LOOPBACK = "127.0.0.1"
+NO_TELEMETRY = {
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "VLLM_NO_USAGE_STATS": "1",
+    "DO_NOT_TRACK": "1",
+    "HF_HUB_DISABLE_TELEMETRY": "1",
+}
+# Ray reads these when it is imported.
+RAY_DEFAULTS = {"RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0", "RAY_DEDUP_LOGS": "0"}
+LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+
+
+def private_home(folder: Path) -> dict[str, str]:
+    """Ray's head asks the cloud metadata addresses who hosts it, unless its home folder holds this file."""
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "ray_bootstrap_config.yaml").write_text("{}\n")
+    return {"HOME": str(folder), "PYTHONUSERBASE": site.getuserbase()}
+
+
+def use_node_address() -> None:
+    """In a worker: talk over the interface that Ray uses, not one guessed from a host name or a public address."""
+    import ray
+
+    address = ray.util.get_node_ip_address()
+    os.environ["VLLM_HOST_IP"] = address
+    for interface, entries in psutil.net_if_addrs().items():
+        if any(entry.address == address for entry in entries):
+            os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)
+            if address == LOOPBACK:
+                os.environ.setdefault("NCCL_SOCKET_IFNAME", interface)

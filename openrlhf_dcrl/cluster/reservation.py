@@ -1,0 +1,69 @@
+"""Reserving a placement's GPUs in Ray."""
+
+import time
+from typing import Any
+
+import ray
+from ray.util.placement_group import placement_group, remove_placement_group
+from ray.util.scheduling_strategies import PlacementGroupSchedulingStrategy
+
+from openrlhf_dcrl.cluster.placement import Placement, place
+from openrlhf_dcrl.cluster.waiting import POLL_SECONDS, wait_for
+from openrlhf_dcrl.config.layout import Layout
+from openrlhf_dcrl.config.settings import Settings
+from openrlhf_dcrl.errors import InputError
+
+
+def _place_when_nodes_join(layout: Layout, seconds: float) -> tuple[Placement, dict[str, str]]:
+    deadline = time.monotonic() + seconds
+    here = ray.get_runtime_context().get_node_id()
+    while True:
+        nodes = [node for node in ray.nodes() if node["Alive"]]
+        nodes.sort(key=lambda node: (node["NodeID"] != here, node["NodeManagerAddress"]))
+        try:
+            placement = place(layout, {node["NodeID"]: int(node["Resources"].get("GPU", 0)) for node in nodes})
+            return placement, {node["NodeID"]: node["NodeManagerAddress"] for node in nodes}
+        except InputError:
+            if time.monotonic() >= deadline:
+                raise
+        time.sleep(POLL_SECONDS)
+
+
+class Reservation:
+    """One placement group: a bundle for each trainer rank, in rank order, then one for each engine."""
+
+    def __init__(self, layout: Layout, settings: Settings) -> None:
+        timeout = settings.run.startup_timeout
+        # Nodes may still be joining a cluster; a private head already has all that it ever will.
+        placement, addresses = _place_when_nodes_join(layout, timeout if settings.ray.address else 0)
+        self.addresses = {
+            role: [addresses[node] for node in nodes]
+            for role, nodes in {"trainer": placement.ranks, **placement.engines}.items()
+        }
+        bundles = [(node, 1) for node in placement.ranks]
+        self._first_bundle = {}
+        for pool in () if layout.colocated else layout.pools:
+            self._first_bundle[pool.name] = len(bundles)
+            bundles += [(node, pool.tensor_parallel) for node in placement.engines[pool.name]]
+        self.group = placement_group(
+            [{"GPU": gpus, "CPU": 1} for _, gpus in bundles],
+            bundle_label_selector=[{"ray.io/node-id": node} for node, _ in bundles],
+        )
+        wait_for({"Ray's scheduler": self.group.ready()}, "reserving GPUs, which another job may hold", timeout)
+
+    def engine_options(self, pool: str, index: int, tensor_parallel: int, rank_gpus: list[str]) -> dict[str, Any]:
+        """A colocated engine reserves nothing, and is pointed at the GPUs of the ranks beside it."""
+        if pool in self._first_bundle:
+            bundle = self._first_bundle[pool] + index
+            options: dict[str, Any] = {"num_gpus": tensor_parallel}
+        else:
+            bundle = index * tensor_parallel
+            visible = ",".join(rank_gpus[bundle : bundle + tensor_parallel])
+            variables = {"CUDA_VISIBLE_DEVICES": visible, "RAY_ACCEL_ENV_VAR_OVERRIDE_ON_ZERO": "0"}
+            options = {"num_gpus": 0, "runtime_env": {"env_vars": variables}}
+        strategy = PlacementGroupSchedulingStrategy(self.group, placement_group_bundle_index=bundle)
+        return options | {"num_cpus": 0, "scheduling_strategy": strategy}
+
+    def release(self) -> None:
+        """Also ends every actor that was placed in it."""
+        remove_placement_group(self.group)

@@ -1,0 +1,1 @@
+"""Internal: typed settings, flags, recipes and validation. Imports no torch."""

@@ -1,0 +1,65 @@
+"""Command-line flags, generated from the settings."""
+
+import argparse
+import typing
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from pydantic.fields import FieldInfo
+
+from openrlhf_dcrl.config.settings import Section, Settings
+
+
+def leaf_fields(section: type[Section] = Settings, prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
+    for name, field in section.model_fields.items():
+        if isinstance(field.annotation, type) and issubclass(field.annotation, Section):
+            yield from leaf_fields(field.annotation, f"{prefix}{name}.")
+        else:
+            yield prefix + name, field
+
+
+def under(key: str, prefixes: Sequence[str]) -> bool:
+    return any(key == prefix or key.startswith(prefix + ".") for prefix in prefixes)
+
+
+def _members(annotation: Any) -> Iterator[Any]:
+    yield annotation
+    for argument in typing.get_args(annotation):
+        yield from _members(argument)
+
+
+def choices_of(field: FieldInfo) -> tuple[str, ...]:
+    literals = [member for member in _members(field.annotation) if typing.get_origin(member) is typing.Literal]
+    return typing.get_args(literals[0]) if literals else ()
+
+
+def _flag_shape(field: FieldInfo) -> dict[str, Any]:
+    members = list(_members(field.annotation))
+    if any(member is bool for member in members):
+        return {"nargs": "?", "const": True, "metavar": "true|false"}
+    if any(typing.get_origin(member) in (tuple, list) for member in members):
+        return {"nargs": "+", "metavar": "N"}
+    if choices := choices_of(field):
+        return {"metavar": "|".join(choices)}
+    return {"metavar": "TEXT" if any(member is str for member in members) else "N"}
+
+
+def add_setting_flags(parser: argparse.ArgumentParser, only: Sequence[str] | None = None) -> None:
+    """Values stay text here, so that flags and recipes go through the same validation."""
+    parser.add_argument("--config", metavar="RECIPE.yaml", help="Settings to start from; flags override them")
+    groups: dict[str, Any] = {}
+    for key, field in leaf_fields():
+        if only is not None and not under(key, only):
+            continue
+        title = key.split(".")[0] if "." in key else "general"
+        if title not in groups:
+            groups[title] = parser.add_argument_group(title)
+        text = f"{field.description}" + ("" if field.default is None else f" [{field.default}]")
+        groups[title].add_argument(
+            f"--{key}", dest=key, default=argparse.SUPPRESS, help=text.replace("%", "%%"), **_flag_shape(field)
+        )
+
+
+def given_flags(args: argparse.Namespace) -> dict[str, Any]:
+    keys = {key for key, _ in leaf_fields()}
+    return {key: value for key, value in vars(args).items() if key in keys}

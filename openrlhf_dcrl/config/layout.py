@@ -1,0 +1,118 @@
+"""How many processes of each kind a job has, and whether the model divides among them."""
+
+from dataclasses import dataclass
+
+from openrlhf_dcrl.config.model_shape import ModelShape
+from openrlhf_dcrl.config.settings import Settings, known
+from openrlhf_dcrl.errors import InputError
+
+
+@dataclass(frozen=True)
+class PoolLayout:
+    name: str
+    engines: int
+    tensor_parallel: int
+
+    @property
+    def gpus(self) -> int:
+        return self.engines * self.tensor_parallel
+
+
+@dataclass(frozen=True)
+class Layout:
+    nodes: int
+    ranks: int
+    tensor: int
+    pipeline: int
+    context: int
+    expert: int
+    pools: tuple[PoolLayout, ...]
+    colocated: bool
+
+    @property
+    def data(self) -> int:
+        return self.ranks // (self.tensor * self.pipeline * self.context)
+
+    @property
+    def gpus(self) -> int:
+        return self.ranks if self.colocated else self.ranks + sum(pool.gpus for pool in self.pools)
+
+
+def layout_of(settings: Settings, shadow_pool: str | None) -> Layout:
+    vllm, shadow, megatron = settings.vllm, settings.shadow, settings.megatron
+    pools = [PoolLayout("anchor", known(vllm.num_engines), vllm.tensor_parallel_size)]
+    if shadow_pool and not shadow.share_engines:
+        pools.append(PoolLayout(shadow_pool, known(shadow.num_engines), known(shadow.tensor_parallel_size)))
+    return Layout(
+        nodes=settings.actor.num_nodes,
+        ranks=settings.actor.num_nodes * known(settings.actor.num_gpus_per_node),
+        tensor=megatron.tensor_parallel_size,
+        pipeline=megatron.pipeline_parallel_size,
+        context=megatron.context_parallel_size,
+        expert=megatron.expert_parallel_size,
+        pools=tuple(pools),
+        colocated=settings.train.colocate_all,
+    )
+
+
+def _require_divisor(flag: str, size: int, totals: dict[str, int]) -> None:
+    for what, total in totals.items():
+        if total % size:
+            fits = [n for n in range(1, min(totals.values()) + 1) if not any(t % n for t in totals.values())]
+            raise InputError(f"--{flag} {size} does not divide {what} ({total}). Use {' or '.join(map(str, fits))}.")
+
+
+def check_pool(pool: PoolLayout, shape: ModelShape) -> None:
+    flag = f"{'vllm' if pool.name == 'anchor' else 'shadow'}.tensor_parallel_size"
+    totals = {"the model's attention heads": shape.heads, "the model's feed-forward width": shape.ffn}
+    # vLLM repeats key-value heads when it has more ranks than the model has of them.
+    if pool.tensor_parallel % shape.kv_heads:
+        totals["the model's key-value heads"] = shape.kv_heads
+    _require_divisor(flag, pool.tensor_parallel, totals)
+
+
+def check_layout(layout: Layout, shape: ModelShape | None) -> None:
+    if shape:
+        divided = {
+            "the model's attention heads": shape.heads,
+            "the model's key-value heads": shape.kv_heads,
+            "the model's feed-forward width": shape.ffn,
+        }
+        _require_divisor("megatron.tensor_parallel_size", layout.tensor, divided)
+        if layout.pipeline > shape.layers:
+            raise InputError(f"--megatron.pipeline_parallel_size must not exceed the model's {shape.layers} layers.")
+        if layout.expert > 1 and not shape.experts:
+            raise InputError("--megatron.expert_parallel_size needs a mixture-of-experts model. Remove the flag.")
+        for pool in layout.pools:
+            check_pool(pool, shape)
+    replica = layout.tensor * layout.pipeline * layout.context
+    if layout.ranks % replica:
+        raise InputError(
+            f"The trainer has {layout.ranks} ranks, not a multiple of TP × PP × CP = {replica}. "
+            "Change --actor.num_gpus_per_node, --actor.num_nodes or the --megatron.* sizes."
+        )
+    per_node = {"the trainer's ranks a node": layout.ranks // layout.nodes}
+    _require_divisor("megatron.tensor_parallel_size", layout.tensor, per_node)
+    if shape and shape.experts:
+        divided = {"the model's experts": shape.experts, "DP × CP": layout.data * layout.context}
+        _require_divisor("megatron.expert_parallel_size", layout.expert, divided)
+    for pool in layout.pools if layout.colocated else ():
+        _require_divisor("vllm.tensor_parallel_size", pool.tensor_parallel, per_node)
+        if pool.gpus != layout.ranks:
+            raise InputError(
+                f"With --train.colocate_all the {pool.name} pool must cover the trainer's {layout.ranks} GPUs, "
+                f"not {pool.gpus}. Leave its num_engines unset."
+            )
+
+
+def stage_layers(layers: int, stages: int) -> list[int]:
+    """Layers of each pipeline stage. Spare ones go to the middle, as the ends also hold the vocabulary."""
+    counts = [layers // stages] * stages
+    for stage in [*range(1, stages - 1), 0][: layers % stages]:
+        counts[stage] += 1
+    return counts
+
+
+def padded_vocab(vocab: int, tensor_parallel: int) -> int:
+    multiple = 64 * tensor_parallel
+    return -(-vocab // multiple) * multiple

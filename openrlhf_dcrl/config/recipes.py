@@ -1,0 +1,94 @@
+"""Recipes, and the merge of a command's presets, a recipe and flags into settings."""
+
+import difflib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import ValidationError
+
+from openrlhf_dcrl.config.flags import leaf_fields
+from openrlhf_dcrl.config.settings import Settings
+from openrlhf_dcrl.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+class _RecipeLoader(yaml.SafeLoader):
+    """YAML lets a repeated key replace the first one silently."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key, yaml.ScalarNode) and key.value in seen:
+                raise yaml.YAMLError(f"`{key.value}` is repeated on line {key.start_mark.line + 1}")
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+# `off` is one of our choices, and a column may be called `no`: pydantic decides what is a switch.
+_RecipeLoader.add_constructor(
+    "tag:yaml.org,2002:bool", lambda _, node: {"true": True, "false": False}.get(node.value.lower(), node.value)
+)
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for key, value in tree.items():
+        if isinstance(value, Mapping):
+            flat.update(flatten(value, f"{prefix}{key}."))
+        else:
+            flat[f"{prefix}{key}"] = value
+    return flat
+
+
+def read_recipe(path: Path, _parents: tuple[Path, ...] = ()) -> dict[str, Any]:
+    """The recipe's values by dotted key, over those of the recipe that it `extends`."""
+    if path.resolve() in _parents:
+        raise InputError(f"The recipe {path} extends itself.")
+    try:
+        tree = yaml.load(path.read_bytes(), _RecipeLoader) or {}
+    except OSError as error:
+        raise InputError(f"Cannot read the recipe {path}: {error.strerror}.") from error
+    except yaml.YAMLError as error:
+        raise InputError(f"The recipe {path} is not valid YAML: {' '.join(str(error).split())}") from error
+    if not isinstance(tree, dict):
+        raise InputError(f"The recipe {path} must hold `key: value` lines.")
+    if (version := tree.pop("format", FORMAT_VERSION)) != FORMAT_VERSION:
+        raise InputError(f"{path} has format {version}; this release reads format {FORMAT_VERSION}. Upgrade dcrl.")
+    tree.pop("versions", None)
+    parent = tree.pop("extends", None)
+    inherited = read_recipe(path.parent / str(parent), (*_parents, path.resolve())) if parent else {}
+    return inherited | flatten(tree)
+
+
+def unknown_setting(key: str) -> str:
+    close = difflib.get_close_matches(key, [name for name, _ in leaf_fields()], n=1, cutoff=0.8)
+    hint = f"Did you mean --{close[0]}?" if close else "`dcrl train --help` lists those that work here."
+    return f"--{key} is not a setting of this command. {hint}"
+
+
+def build_settings(*layers: Mapping[str, Any]) -> Settings:
+    """Later layers override earlier ones."""
+    keys = {key for key, _ in leaf_fields()}
+    tree: dict[str, Any] = {}
+    for layer in layers:
+        for key, value in layer.items():
+            if key not in keys:
+                raise InputError(unknown_setting(key))
+            *sections, name = key.split(".")
+            node = tree
+            for section in sections:
+                node = node.setdefault(section, {})
+            node[name] = value
+    try:
+        return Settings.model_validate(tree)
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = ".".join(part for part in first["loc"] if isinstance(part, str))
+        raise InputError(f"--{key} cannot be {first['input']!r}: {first['msg']}.") from error
+
+
+def values_of(settings: Settings) -> dict[str, Any]:
+    return flatten(settings.model_dump(mode="json"))

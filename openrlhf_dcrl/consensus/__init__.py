@@ -1,0 +1,1 @@
+"""Internal: the election, its rewards and the gate, as pure functions."""

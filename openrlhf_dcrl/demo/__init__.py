@@ -1,0 +1,1 @@
+"""Internal: the small model and task behind `dcrl demo`."""

@@ -1,0 +1,110 @@
+"""Two-digit addition with a scratchpad, and a small Qwen3 taught just enough of it to be right about half the time."""
+
+import random
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import torch
+from tokenizers import Regex, Tokenizer, decoders, models, pre_tokenizers
+from transformers import PreTrainedTokenizerFast, Qwen3Config, Qwen3ForCausalLM
+
+from openrlhf_dcrl.files import as_lines, whole_folder
+
+END, BOX = "<end>", "\\boxed{"
+TOKENS = [END, "<unknown>", BOX, *"0123456789+=,}"]
+CONTEXT = 64
+HELD_OUT, UNLABELLED = 256, 3000
+# Teaching stops at this chance of writing a whole solution, which leaves room to improve without labels.
+STARTING_ACCURACY = 0.5
+MOST_TEACHING_STEPS = 4000
+
+
+@dataclass(frozen=True)
+class Sum:
+    left: int
+    right: int
+
+    @property
+    def question(self) -> str:
+        return f"{self.left}+{self.right}="
+
+    @property
+    def solution(self) -> str:
+        """The sum of the units, the sum of the tens, then the answer: 47+38= gives 15,07,\\boxed{85}."""
+        units, tens = self.left % 10 + self.right % 10, self.left // 10 + self.right // 10
+        return f"{units:02},{tens:02},{BOX}{self.left + self.right}}}{END}"
+
+
+def make_tokenizer() -> PreTrainedTokenizerFast:
+    tokenizer = Tokenizer(models.WordLevel({token: index for index, token in enumerate(TOKENS)}, "<unknown>"))
+    tokenizer.pre_tokenizer = pre_tokenizers.Split(Regex(r"\\boxed\{|[\s\S]"), "isolated")
+    tokenizer.decoder = decoders.Fuse()
+    return PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token=END, pad_token=END, unk_token="<unknown>")
+
+
+def _encode(sums: Sequence[Sum], tokenizer: PreTrainedTokenizerFast) -> tuple[torch.Tensor, torch.Tensor]:
+    batch = tokenizer([one.question + one.solution for one in sums], padding=True, return_tensors="pt")
+    in_solution = batch["attention_mask"].bool()
+    in_solution[:, : len(sums[0].question)] = False
+    return batch["input_ids"], in_solution
+
+
+def _solution_logprobs(model: Qwen3ForCausalLM, tokens: torch.Tensor, in_solution: torch.Tensor) -> torch.Tensor:
+    logprobs = model(tokens[:, :-1]).logits.log_softmax(-1).gather(-1, tokens[:, 1:, None])[..., 0]
+    return (logprobs * in_solution[:, 1:]).sum(-1)
+
+
+def teach(sums: Sequence[Sum], tokenizer: PreTrainedTokenizerFast, seed: int, accuracy: float) -> Qwen3ForCausalLM:
+    torch.manual_seed(seed)
+    config = Qwen3Config(
+        vocab_size=len(TOKENS),
+        hidden_size=64,
+        intermediate_size=256,
+        num_hidden_layers=2,
+        num_attention_heads=4,
+        num_key_value_heads=2,
+        head_dim=32,
+        max_position_embeddings=CONTEXT,
+        tie_word_embeddings=False,
+        eos_token_id=tokenizer.eos_token_id,
+    )
+    model = Qwen3ForCausalLM(config)
+    optimizer = torch.optim.AdamW(model.parameters(), lr=2e-3, betas=(0.9, 0.95), weight_decay=0.0)
+    tokens, in_solution = _encode(sums, tokenizer)
+    recent = 0.0
+    for _ in range(MOST_TEACHING_STEPS):
+        rows = torch.randint(len(sums), (64,))
+        logprobs = _solution_logprobs(model, tokens[rows], in_solution[rows])
+        recent = 0.7 * recent + 0.3 * float(logprobs.detach().exp().mean())
+        if recent >= accuracy:
+            break
+        optimizer.zero_grad()
+        (-logprobs.mean()).backward()
+        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimizer.step()
+    return model
+
+
+def make_task(folder: Path, seed: int, say: Callable[[str], None], accuracy: float = STARTING_ACCURACY) -> None:
+    """Writes model/, questions.jsonl without answers, and held_out.jsonl; the three share no sum.
+
+    questions_with_answers.jsonl is for the supervised baseline alone.
+    """
+    sums = [Sum(left, right) for left in range(10, 100) for right in range(10, 100)]
+    random.Random(seed).shuffle(sums)
+    held_out, unlabelled, taught = sums[:HELD_OUT], sums[HELD_OUT:][:UNLABELLED], sums[HELD_OUT + UNLABELLED :]
+    say("Teaching a small Qwen3 some two-digit addition.")
+    tokenizer, threads = make_tokenizer(), torch.get_num_threads()
+    # One thread gives the same model on any number of cores.
+    torch.set_num_threads(1)
+    model = teach(taught, tokenizer, seed, accuracy)
+    torch.set_num_threads(threads)
+    with whole_folder(folder) as partial:
+        model.save_pretrained(partial / "model")
+        tokenizer.save_pretrained(partial / "model")
+        questions = ({"question": one.question, "rephrased": Sum(one.right, one.left).question} for one in unlabelled)
+        (partial / "questions.jsonl").write_text(as_lines(questions))
+        for name, part in (("questions_with_answers", unlabelled), ("held_out", held_out)):
+            answered = ({"question": one.question, "answer": str(one.left + one.right)} for one in part)
+            (partial / f"{name}.jsonl").write_text(as_lines(answered))

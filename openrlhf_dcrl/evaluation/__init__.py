@@ -1,0 +1,1 @@
+"""Internal: scoring a model on benchmarks."""

@@ -1,0 +1,74 @@
+"""Sampling and grading benchmarks into a folder. A stopped evaluation continues from what the folder holds."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from openrlhf_dcrl.config.settings import Settings, known
+from openrlhf_dcrl.evaluation.benchmarks import Benchmark
+from openrlhf_dcrl.evaluation.scores import score_records
+from openrlhf_dcrl.files import append_records, as_lines, whole_records, write_json, write_text
+from openrlhf_dcrl.reward.schema import Ballot
+from openrlhf_dcrl.rollout.samples import Request, Sample, Sampling
+from openrlhf_dcrl.seeds import derive_seed
+
+if TYPE_CHECKING:
+    from openrlhf_dcrl.reward.workers import RewardWorkers
+
+FORMAT_VERSION = 1
+# Responses an engine gets between two writes: enough to keep a GPU full, few enough to lose.
+SAMPLES_AN_ENGINE = {"cuda": 2048, "cpu": 256}
+Sampler = Callable[[Sequence[Request], Sampling], list[list[Sample]]]
+
+
+def _sample_and_grade(
+    benchmark: Benchmark, requests: list[Request], sampling: Sampling, sample: Sampler, rewards: "RewardWorkers"
+) -> list[dict[str, Any]]:
+    groups = sample(requests, sampling)
+    ballots = [Ballot(anchor=[one.text for one in group], explorer=[], extract=benchmark.extract) for group in groups]
+    answers = [election.anchor_answers for election in rewards.elect(ballots)]
+    correct = rewards.grade([(found, known(ask.prompt.answer)) for found, ask in zip(answers, requests, strict=True)])
+    return [
+        {
+            "index": request.prompt.index,
+            "prompt": request.prompt.text,
+            "gold": request.prompt.answer,
+            "responses": [one.text for one in group],
+            "answers": found,
+            "correct": right,
+            "truncated": [one.truncated for one in group],
+        }
+        for request, group, found, right in zip(requests, groups, answers, correct, strict=True)
+    ]
+
+
+def evaluate(
+    benchmarks: Sequence[Benchmark],
+    settings: Settings,
+    end_tokens: tuple[int, ...],
+    sample: Sampler,
+    rewards: "RewardWorkers",
+    folder: Path,
+    progress: Callable[[str], None],
+) -> dict[str, dict[str, Any]]:
+    options, rollout = settings.eval, settings.rollout
+    temperature = rollout.temperature if options.temperature is None else options.temperature
+    sampling = Sampling(temperature, options.top_p or rollout.top_p, known(rollout.max_new_tokens), end_tokens)
+    count = options.n_samples_per_prompt
+    chunk = max(SAMPLES_AN_ENGINE[known(settings.device)] * known(settings.vllm.num_engines) // count, 1)
+    results = {}
+    for benchmark in benchmarks:
+        path, timeouts = folder / f"{benchmark.name}.jsonl", rewards.timeouts
+        records = whole_records(path)
+        write_text(path, as_lines(records))
+        while prompts := benchmark.prompts[len(records) : len(records) + chunk]:
+            progress(f"evaluating {benchmark.name} {len(records)}/{len(benchmark.prompts)}")
+            seeds = [derive_seed(settings.train.seed, "eval", benchmark.name, prompt.index) for prompt in prompts]
+            requests = [Request(prompt, count, seed) for prompt, seed in zip(prompts, seeds, strict=True)]
+            graded = _sample_and_grade(benchmark, requests, sampling, sample, rewards)
+            append_records(path, graded)
+            records += graded
+        counts = {"overlong": benchmark.overlong, "timeouts": rewards.timeouts - timeouts}
+        results[benchmark.name] = score_records(records) | counts
+    write_json(folder / "scores.json", {"format": FORMAT_VERSION, "benchmarks": results})
+    return results

@@ -1,0 +1,85 @@
+"""What a method is, and what it may ask of the trainer."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal, Protocol
+
+from openrlhf_dcrl.config.settings import Settings
+from openrlhf_dcrl.consensus.election import Election, Rule
+from openrlhf_dcrl.data import Prompt
+from openrlhf_dcrl.rollout.samples import Sample
+
+Samples = Sequence[Sequence[Sample]]  # one list a prompt
+
+
+@dataclass(frozen=True)
+class Group:
+    """Samples whose advantages are normalised together. Groups with different `loss` names form separate
+    means, which are added."""
+
+    samples: Sequence[Sample]
+    rewards: Sequence[float]
+    loss: str = "policy"
+
+
+class Step(Protocol):
+    """One training step, as a method sees it. Its prompts carry no gold answers."""
+
+    number: int  # from 1
+    total_steps: int
+    prompts: Sequence[Prompt]
+    metrics: dict[str, float]  # added to this step's line in metrics.jsonl
+
+    def sample(self, count: int, prompts: Sequence[Prompt] | None = None) -> list[list[Sample]]:
+        """`count` responses a prompt from the policy."""
+
+    def sample_shadow(self, counts: int | Sequence[int]) -> list[list[Sample]]:
+        """The next responses to each prompt from the shadow model."""
+
+    def unlearn(self, samples: Samples, rate: float) -> None:
+        """Make the shadow model the policy after one step of unlearning `samples`."""
+
+    def average_into_shadow(self, alpha: float) -> None:
+        """shadow ← (1 − alpha) · shadow + alpha · policy, in fp32."""
+
+    def shadow_kl(self, samples: Samples) -> float:
+        """The shadow model's KL from the policy, a token, estimated on the shadow's own `samples`."""
+
+    def answers(self, anchor: Samples, explorer: Samples | None = None) -> list[Election]:
+        """Each sample's answer class and the anchor majority, with no hook and no record in the metrics."""
+
+    def elect(
+        self,
+        anchor: Samples,
+        explorer: Samples | None = None,
+        *,
+        rule: Rule = "anchor_majority",
+        reserve_reward: float = 0.0,
+    ) -> list[Election]:
+        """Send each prompt's responses to the reward hook."""
+
+    def entropy(self, samples: Samples) -> list[list[float]]:
+        """Each response's mean token entropy under the policy, in nats."""
+
+    def gold_rewards(self, samples: Samples) -> list[list[float]]:
+        """1 for the gold answer, else 0; or the user's OpenRLHF reward hook. Only for `supervised` methods."""
+
+
+class Method(ABC):
+    shadow: ClassVar[Literal["explorer", "teacher"] | None] = None  # also names the second pool
+    supervised: ClassVar[bool] = False
+    needs_rephrasings: ClassVar[bool] = False
+    uses_reward_hook: ClassVar[bool] = True
+    follows_total_steps: ClassVar[bool] = False  # whether a longer run would change the earlier steps
+
+    def __init__(self, settings: Settings) -> None:
+        """Raise ValueError for settings that cannot work; no model has been loaded yet."""
+        self.settings = settings
+        self.group_size = settings.rollout.n_samples_per_prompt
+        # Saved in checkpoints as JSON. Anything that shapes a later step belongs here.
+        self.state: dict[str, Any] = {}
+
+    @abstractmethod
+    def step(self, step: Step) -> list[Group]:
+        """Sample and reward. The trainer updates the policy on the groups returned."""

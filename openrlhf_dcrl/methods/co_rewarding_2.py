@@ -1,0 +1,20 @@
+"""Co-rewarding-II: the label is the majority of a teacher that trails the policy."""
+
+import math
+
+from openrlhf_dcrl.methods.base import Group, Method, Step
+
+
+class CoRewarding2(Method):
+    shadow = "teacher"
+    follows_total_steps = True
+
+    def step(self, step: Step) -> list[Group]:
+        start, end = self.settings.co_rewarding_2.alpha_start, self.settings.co_rewarding_2.alpha_end
+        progress = (step.number - 1) / max(step.total_steps - 1, 1)
+        alpha = step.metrics["teacher/alpha"] = end + (start - end) * (1 + math.cos(math.pi * progress)) / 2
+
+        groups = step.sample(self.group_size)
+        step.average_into_shadow(alpha)
+        elections = step.elect(groups, step.sample_shadow(self.group_size), rule="explorer_majority")
+        return [Group(samples, election.anchor_rewards) for samples, election in zip(groups, elections, strict=True)]

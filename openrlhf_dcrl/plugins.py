@@ -1,0 +1,33 @@
+"""Internal: loading a user's own .py file, a method or a reward hook."""
+
+import ast
+import importlib.util
+import symtable
+import sys
+from pathlib import Path
+from types import ModuleType
+
+from openrlhf_dcrl.errors import InputError
+
+
+def top_level_names(path: Path) -> set[str]:
+    """Read without running the file, which may load a model."""
+    try:
+        source = ast.unparse(ast.parse(path.read_bytes(), str(path)))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
+    except SyntaxError as error:
+        raise InputError(f"{path}, line {error.lineno}: {error.msg}.") from error
+    return set(symtable.symtable(source, str(path), "exec").get_identifiers())
+
+
+def import_file(path: Path) -> ModuleType:
+    top_level_names(path)
+    spec = importlib.util.spec_from_file_location(f"dcrl_user_{path.stem}", path)
+    assert spec is not None and spec.loader is not None
+    module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        raise InputError(f"Importing {path} failed: {type(error).__name__}: {error}") from error
+    return module

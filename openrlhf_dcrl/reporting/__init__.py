@@ -1,0 +1,1 @@
+"""Internal: what a run shows: the terminal, trackers and the report."""

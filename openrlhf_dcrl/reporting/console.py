@@ -1,0 +1,86 @@
+"""The terminal during a job: a progress bar and one line a step. Everything else goes to a log file."""
+
+import contextlib
+import io
+import os
+import sys
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+STEP_LINE = {
+    "reward/mean": "reward {:.3f}",
+    "consensus/rate": "consensus {:.2f}",
+    "explorer/kl": "explorer KL {:.1e}",
+    "label/accuracy": "labels right {:.0%}",
+    "response/length": "length {:.0f}",
+    "timing/step_total": "{:.1f} s",
+}
+
+
+class _BestEffortLog(io.TextIOWrapper):
+    """A full disk must not turn every `print` in a library into an error."""
+
+    def write(self, text: str) -> int:
+        with contextlib.suppress(OSError):
+            super().write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with contextlib.suppress(OSError):
+            super().flush()
+
+
+class Console:
+    """Redirects the file descriptors too, since C libraries and child processes write to them directly."""
+
+    def __init__(self, log: Path) -> None:
+        self.log = log
+        self._bar: Any = None
+        self._exit = contextlib.ExitStack()
+
+    def __enter__(self) -> "Console":
+        self.log.parent.mkdir(parents=True, exist_ok=True)
+        # Never closed: logging handlers that libraries create during the job keep writing to it.
+        self._file = _BestEffortLog(open(self.log, "ab", buffering=0), errors="replace", write_through=True)  # noqa: SIM115
+        self._terminal = self._exit.enter_context(os.fdopen(os.dup(2), "w", buffering=1, errors="replace"))
+        sys.stdout.flush()
+        sys.stderr.flush()
+        for descriptor in (1, 2):
+            original = os.dup(descriptor)
+            self._exit.callback(os.close, original)
+            self._exit.callback(os.dup2, original, descriptor)
+            os.dup2(self._file.fileno(), descriptor)
+        self._exit.enter_context(contextlib.redirect_stdout(self._file))
+        self._exit.enter_context(contextlib.redirect_stderr(self._file))
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._exit.close()
+
+    def say(self, message: str) -> None:
+        print(message, file=self._file)
+        tqdm.write(message, file=self._terminal)
+
+    def warn(self, message: str) -> None:
+        self.say(f"Warning: {message}")
+
+    def status(self, doing: str) -> None:
+        if self._bar is not None:
+            self._bar.set_postfix_str(doing)
+        else:
+            self.say(doing)
+
+    def start_steps(self, done: int, total: int) -> None:
+        # `disable=None` draws no bar where standard error is a file, as under SLURM.
+        bar = tqdm(initial=done, total=total, unit="step", file=self._terminal, disable=None, dynamic_ncols=True)
+        self._bar, self._total = self._exit.enter_context(bar), total
+
+    def step_done(self, step: int, metrics: Mapping[str, float]) -> None:
+        parts = [text.format(metrics[key]) for key, text in STEP_LINE.items() if key in metrics]
+        if "consensus/gate_open" in metrics:
+            parts.insert(2, "gate open" if metrics["consensus/gate_open"] else "gate closed")
+        self._bar.update()
+        self.say("  ".join([f"step {step}/{self._total}", *parts]))

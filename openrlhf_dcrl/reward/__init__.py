@@ -1,0 +1,1 @@
+"""Internal: the reward hook, its workers, its server and its client."""

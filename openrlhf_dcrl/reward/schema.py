@@ -1,0 +1,51 @@
+"""The reward hook's request and reply, shared by the workers, `dcrl elect` and `dcrl serve`."""
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from openrlhf_dcrl.answers import ExtractMode
+from openrlhf_dcrl.config.settings import Dcrl, Share
+from openrlhf_dcrl.consensus.election import Election, Rule
+
+MAX_RESPONSES = 4096
+
+
+class Ballot(BaseModel):
+    """One prompt's responses."""
+
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+    anchor: list[str] = Field(min_length=1, max_length=MAX_RESPONSES, description="The policy's responses")
+    explorer: list[str] = Field(max_length=MAX_RESPONSES, description="The second voter's responses; may be empty")
+    rule: Rule = Field(Dcrl().election, description="How the label is chosen")
+    reserve_reward: Share = Field(Dcrl().reserve_reward, description="For the anchor majority, if it is not the label")
+    extract: ExtractMode = Field("boxed", description="Where a response's answer is")
+    prompt: str = Field("", description="Not used by the built-in election")
+
+
+class Verdict(BaseModel):
+    """Answers are the canonical text of their class, or null for a response without one."""
+
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    label: str | None
+    anchor_majority: str | None
+    anchor_rewards: list[float]
+    explorer_rewards: list[float]
+    anchor_answers: list[str | None]
+    explorer_answers: list[str | None]
+    timeouts: int = Field(0, description="Comparisons that hit the deadline and counted as unequal")
+
+    def election(self) -> Election:
+        return Election(**self.model_dump(exclude={"timeouts"}))
+
+    def check_fits(self, ballot: Ballot) -> None:
+        for side, responses in (("anchor", ballot.anchor), ("explorer", ballot.explorer)):
+            for field in (f"{side}_rewards", f"{side}_answers"):
+                if len(getattr(self, field)) != len(responses):
+                    raise ValueError(f"{field} has {len(getattr(self, field))} values for {len(responses)} responses")
+
+
+def first_problem(error: ValidationError) -> str:
+    """Where and what, without echoing the input."""
+    problem = error.errors(include_input=False)[0]
+    return f"{'.'.join(map(str, problem['loc'])) or 'body'}: {problem['msg']}"

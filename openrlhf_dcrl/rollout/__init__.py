@@ -1,0 +1,1 @@
+"""Internal: vLLM engine pools and the weight sync into them."""

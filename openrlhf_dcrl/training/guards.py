@@ -1,0 +1,80 @@
+"""Signs, needing no labels, that a run has collapsed or is not doing what it should."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from openrlhf_dcrl.config.settings import Guard
+
+# Winners are pooled over this many recent prompts, so that a small batch does not fire by chance.
+WINNER_WINDOW = 64
+FEWEST_WINNERS = 16
+# With four options, one letter wins this often on its own.
+CHOICE_CHANCE = 0.4
+UNCHANGED_EXPLORER_KL = 1e-9
+
+
+@dataclass(frozen=True)
+class Alarm:
+    guard: str
+    message: str
+    since: int  # the first step of the symptom
+
+
+def explorer_warning(metrics: Mapping[str, float]) -> str | None:
+    if "explorer/kl" not in metrics:
+        return None
+    if metrics.get("explorer/changed_weights") and metrics["explorer/kl"] > UNCHANGED_EXPLORER_KL:
+        return None
+    return (
+        "The explorer does not differ from the anchor, so its votes only repeat the anchor's. "
+        "Raise --dcrl.unlearn_lr or set --dcrl.target_kl, and keep --dcrl.rounding stochastic."
+    )
+
+
+class Guards:
+    def __init__(self, options: Guard, multiple_choice: bool) -> None:
+        self._options = options
+        self._same_answer_limit = options.same_answer + (CHOICE_CHANCE if multiple_choice else 0)
+        self.state: dict[str, Any] = {"since": {}, "winners": []}
+
+    def top_answer_share(self, elections: Sequence[Mapping[str, Any]]) -> float:
+        """Adds this step's winners. The share of recent different prompts that the commonest one won."""
+        winners = dict(self.state["winners"])
+        for election in elections:
+            winners.pop(election["index"], None)
+            winners[election["index"]] = election["label"] or election["anchor_majority"]
+        self.state["winners"] = list(winners.items())[-max(WINNER_WINDOW, len(elections)) :]
+        wins = Counter(winner for _, winner in self.state["winners"] if winner is not None)
+        return max(wins.values(), default=0) / len(self.state["winners"])
+
+    def _symptoms(self, metrics: Mapping[str, float]) -> dict[str, str]:
+        options = self._options
+        gap = max((value for key, value in metrics.items() if key.endswith("_logprob_gap")), default=0.0)
+        same = metrics["label/top_answer_share"] if len(self.state["winners"]) >= FEWEST_WINNERS else 0.0
+        checks = {
+            "same_answer": (same, self._same_answer_limit, "One answer wins {:.0%} of different prompts"),
+            "no_answer": (metrics["response/no_answer"], options.no_answer, "{:.0%} of responses have no answer"),
+            "truncated": (metrics["response/truncated"], options.truncated, "{:.0%} of responses are cut off"),
+            "no_advantage": (metrics["reward/no_advantage"], options.no_advantage, "{:.0%} of groups teach nothing"),
+            "logprob_gap": (gap, options.logprob_gap, "An engine is {:.2f} nats a token away from the trainer"),
+        }
+        return {name: text.format(value) for name, (value, limit, text) in checks.items() if value > limit}
+
+    def check(self, step: int, metrics: Mapping[str, float]) -> list[Alarm]:
+        """A guard fires once, when its symptom has lasted `patience` steps; one that stops fires again on resume."""
+        if self._options.action == "off":
+            return []
+        symptoms = self._symptoms(metrics)
+        since = self.state["since"] = {name: self.state["since"].get(name, step) for name in symptoms}
+        alarms = []
+        for name, text in symptoms.items():
+            overdue = step - since[name] + 1 - self._options.patience
+            if overdue == 0 or (overdue > 0 and self._options.action == "stop"):
+                alarms.append(Alarm(name, f"{text}, since step {since[name]} (--guard.{name}).", since[name]))
+        return alarms
+
+    @property
+    def first_symptom(self) -> int | None:
+        return min(self.state["since"].values(), default=None)

@@ -1,0 +1,88 @@
+"""From a plan to a finished run folder: the one path behind `dcrl train`, `dcrl demo` and `dcrl adapt`."""
+
+import shutil
+import traceback
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from openrlhf_dcrl.cluster.runtime import ray_runtime
+from openrlhf_dcrl.config.installation import check_installation
+from openrlhf_dcrl.errors import InputError, RunError, Stopped
+from openrlhf_dcrl.files import sole_user
+from openrlhf_dcrl.reporting.console import Console
+from openrlhf_dcrl.training.plan import Plan
+from openrlhf_dcrl.training.run_folder import RunFolder
+from openrlhf_dcrl.training.signals import StopRequest
+
+if TYPE_CHECKING:
+    from openrlhf_dcrl.training.stack import Stack
+
+# Libraries report a failed write in their own words, and the half-written files are gone by then.
+FULL_DISK_SIGNS = ("No space left", "Disk quota exceeded", "unexpected pos", "file write failed")
+
+
+@contextmanager
+def explained_failures(log: Path, advice: str) -> Iterator[None]:
+    """Any failure becomes one message; its traceback goes to the log."""
+    try:
+        yield
+    except (InputError, Stopped):
+        raise
+    except Exception as error:
+        details = traceback.format_exc()
+        print(details)
+        cause = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+        if any(sign in details for sign in FULL_DISK_SIGNS) or not shutil.disk_usage(log.parent).free:
+            cause = f"The disk that holds {log.parent.parent} is full. Free some space; earlier checkpoints are intact."
+        raise RunError(f"{cause}\n{advice} The log is {log}") from error
+
+
+def run_job(plan: Plan, stack: "Stack | None" = None) -> RunFolder:
+    """A `stack` that is already running is used, and left running."""
+    settings, folder = plan.settings, RunFolder(plan.settings)
+    check_installation(settings)
+    with ExitStack() as context:
+        context.enter_context(sole_user(folder.path))
+        folder.check_settings(plan)
+        console = context.enter_context(Console(folder.logs / "run.log"))
+        if folder.is_finished(plan):
+            console.say(f"The run in {folder.path} has finished; there is nothing to do.")
+            return folder
+        for note in plan.notes:
+            console.say(note)
+        checkpoint = folder.resume_point(plan, console.warn)
+        if checkpoint:
+            console.say(f"Resuming after step {checkpoint.state['step']}.")
+        stop = context.enter_context(StopRequest().listening())
+        context.enter_context(explained_failures(console.log, "The same command resumes the run."))
+        folder.rewind(plan, checkpoint.state["step"] if checkpoint else 0)
+        context.callback(_write_report, folder, console)
+
+        pools = " and ".join(f"{pool.engines} {pool.name}" for pool in plan.layout.pools)
+        console.say(f"Starting {plan.layout.ranks} {settings.backend} rank(s) and {pools} engine(s). Log: {console.log}")
+        context.enter_context(ray_runtime(settings, plan.layout.gpus, folder.logs))
+        stop.listen()
+        # These import Ray, which reads the environment that `ray_runtime` has just prepared.
+        from openrlhf_dcrl.reporting.trackers import Trackers
+        from openrlhf_dcrl.training.loop import Trainer
+        from openrlhf_dcrl.training.stack import Stack
+
+        if stack is None:
+            stack = Stack(settings, plan.layout, plan.model_dir)
+            context.callback(stack.close)
+        print(f"Placement: {stack.reservation.addresses}")
+        stack.start(settings, plan.model_dir, plan.copies)
+        trackers = context.enter_context(Trackers(settings, folder.path, console.warn))
+        Trainer(plan, stack, folder, console, trackers, stop).run(checkpoint)
+    return folder
+
+
+def _write_report(folder: RunFolder, console: Console) -> None:
+    try:
+        from openrlhf_dcrl.reporting.report import write_report
+
+        write_report([folder.path], folder.report)
+    except Exception as error:  # It must not hide how the run itself ended.
+        console.warn(f"Could not write {folder.report}: {error}")

@@ -1,0 +1,177 @@
+"""The training loop. It knows methods only through `Method.step`."""
+
+import copy
+import functools
+import time
+from typing import Any
+
+from openrlhf_dcrl.backends.hf_files import write_description
+from openrlhf_dcrl.backends.messages import Weights
+from openrlhf_dcrl.config.settings import known
+from openrlhf_dcrl.errors import RunError
+from openrlhf_dcrl.evaluation.runner import evaluate
+from openrlhf_dcrl.files import whole_folder
+from openrlhf_dcrl.reporting.console import Console
+from openrlhf_dcrl.reporting.trackers import Trackers
+from openrlhf_dcrl.training import checkpoints
+from openrlhf_dcrl.training.guards import Alarm, Guards, explorer_warning
+from openrlhf_dcrl.training.observations import observe
+from openrlhf_dcrl.training.plan import Plan
+from openrlhf_dcrl.training.run_folder import RunFolder
+from openrlhf_dcrl.training.schedules import batch_indices
+from openrlhf_dcrl.training.signals import StopRequest
+from openrlhf_dcrl.training.stack import Stack
+from openrlhf_dcrl.training.step import LiveStep
+from openrlhf_dcrl.training.update import update_policy
+
+SKIPPED_STEPS_IN_A_ROW = 3
+
+
+class _StepAbandoned(BaseException):
+    """Not an Exception, so that a method's own error handling cannot swallow it."""
+
+
+class Trainer:
+    def __init__(
+        self, plan: Plan, stack: Stack, folder: RunFolder, console: Console, trackers: Trackers, stop: StopRequest
+    ) -> None:
+        self.plan, self.stack, self.folder, self.settings = plan, stack, folder, plan.settings
+        self.console, self.trackers, self.stop = console, trackers, stop
+        self.method = plan.method(self.settings)
+        self.guards = Guards(self.settings.guard, plan.extract == "choice")
+        self.step = 0
+        self.protected: list[int] = []  # checkpoints from before a guard fired
+        self._skipped_steps = 0
+        self._changes_at_boundary = 0
+        stack.warn = functools.partial(self._warn, "engine")
+        stack.interrupt = self._abandon_if_stopping
+
+    def run(self, checkpoint: checkpoints.Checkpoint | None) -> None:
+        if checkpoint:
+            self._restore(checkpoint)
+        self.stop.deferred = True
+        self.console.start_steps(self.step, self.plan.total_steps)
+        try:
+            while True:
+                self._changes_at_boundary = self.stack.actor.lasting_changes
+                self._abandon_if_stopping()
+                self._evaluate_if_due()
+                if self.step >= self.plan.total_steps:
+                    break
+                alarms = self._train_step()
+                self._after_step(alarms)
+        except _StepAbandoned:
+            self._save_checkpoint()
+            raise self.stop.error(f"Step {self.step} is saved; the same command resumes.") from None
+        self.console.status("saving the model")
+        with whole_folder(self.folder.model) as folder:
+            self.stack.actor.save_weights(folder)
+            write_description(self.plan.model_dir, folder, known(self.settings.dtype))
+
+    def _train_step(self) -> list[Alarm]:
+        plan, settings, stack = self.plan, self.settings, self.stack
+        started, timeouts = time.perf_counter(), stack.rewards.timeouts
+        number = self.step + 1
+        indices = batch_indices(number, known(settings.rollout.batch_size), len(plan.prompts), settings.train.seed)
+        step = LiveStep(plan, stack, number, [plan.prompts[index] for index in indices])
+        state_before = copy.deepcopy(self.method.state)
+        self.console.status("")
+        try:
+            groups = self.method.step(step)
+        except _StepAbandoned:
+            self.method.state = state_before
+            raise
+        reference: Weights = "shadow" if plan.method.shadow == "teacher" else "reference"
+        with step.timed("update"):
+            update_metrics = update_policy(stack.actor, groups, settings, reference, number, plan.total_steps)
+        observation = observe(step, groups, stack.rewards, settings.logger.sampled_prompts)
+
+        self.step = number
+        metrics = observation.metrics | update_metrics | {key: float(value) for key, value in step.metrics.items()}
+        metrics["label/top_answer_share"] = self.guards.top_answer_share(observation.elections)
+        metrics["answers/timeouts"] = stack.rewards.timeouts - timeouts
+        metrics["timing/step_total"] = time.perf_counter() - started
+        self.folder.record_step({"step": number} | dict(sorted(metrics.items())), observation.elections)
+        self.console.step_done(number, metrics)
+        self.trackers.log(number, metrics, observation.elections)
+        for warning in filter(None, [*step.warnings, explorer_warning(metrics)]):
+            self._warn("explorer", warning)
+        self._count_skipped_updates(metrics)
+        return self.guards.check(number, metrics)
+
+    def _count_skipped_updates(self, metrics: dict[str, float]) -> None:
+        self._skipped_steps = self._skipped_steps + 1 if metrics["policy/skipped_updates"] else 0
+        if self._skipped_steps >= SKIPPED_STEPS_IN_A_ROW:
+            raise RunError(f"The loss or gradient was not finite in {self._skipped_steps} steps in a row.")
+        if self._skipped_steps:
+            self._warn("not_finite", "The loss or gradient is not finite, so the update was skipped.")
+
+    def _after_step(self, alarms: list[Alarm]) -> None:
+        for alarm in alarms:
+            healthy = checkpoints.last_before(self.folder.checkpoints, alarm.since)
+            kept = f" The checkpoint of step {healthy} is kept." if healthy else ""
+            self._warn(alarm.guard, alarm.message + kept)
+            if healthy and healthy not in self.protected:
+                self.protected.append(healthy)
+        stopping = bool(alarms) and self.settings.guard.action == "stop"
+        interval = self.settings.ckpt.save_steps
+        if interval > 0 and (self.step % interval == 0 or self.step == self.plan.total_steps or stopping):
+            self._save_checkpoint()
+        if stopping:
+            raise RunError(f"A guard stopped the run: {alarms[0].message} Resume with --guard.action warn to go on.")
+
+    def _warn(self, kind: str, message: str) -> None:
+        self.console.warn(message)
+        self.folder.record_warning(self.step, kind, message)
+
+    def _abandon_if_stopping(self) -> None:
+        """A step that has changed nothing lasting is dropped, so that the save starts at once."""
+        if self.stop.received and self.stack.actor.lasting_changes == self._changes_at_boundary:
+            raise _StepAbandoned
+
+    def _evaluate_if_due(self) -> None:
+        interval = self.settings.eval.steps
+        due = self.step in (0, self.plan.total_steps) or (interval and self.step % interval == 0)
+        folder = self.folder.evaluations / checkpoints.step_name(self.step)
+        if not self.plan.benchmarks or not due or (folder / "scores.json").is_file():
+            return
+        sample = functools.partial(self.stack.sample, "policy")
+        plan = self.plan
+        results = evaluate(
+            plan.benchmarks, self.settings, plan.end_tokens, sample, self.stack.rewards, folder, self.console.status
+        )
+        self.trackers.log_evaluation(self.step, results)
+        scores = ", ".join(f"{name} {result['scores']['pass@1']['mean']:.1%}" for name, result in results.items())
+        self.console.say(f"pass@1 after {self.step} steps: {scores}")
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "step": self.step,
+            "adam_steps": self.stack.actor.adam_steps,
+            "method": self.method.state,
+            "guards": self.guards.state,
+            "protected": self.protected,
+            "prompts_digest": self.plan.prompts_digest(),
+            "backend": self.settings.backend,
+            "dtype": self.settings.dtype,
+            "ranks": self.plan.layout.ranks,
+        }
+
+    def _restore(self, checkpoint: checkpoints.Checkpoint) -> None:
+        state = checkpoint.state
+        self.stack.actor.load_checkpoint(checkpoint.folder, state["adam_steps"])
+        self.step, self.protected = state["step"], state["protected"]
+        self.method.state, self.guards.state = state["method"], state["guards"]
+
+    def _save_checkpoint(self) -> None:
+        parent = self.folder.checkpoints
+        if self.step == 0 or self.step in checkpoints.step_folders(parent):
+            return
+        self.console.status("writing a checkpoint")
+        with checkpoints.writing(parent, self._state()) as folder:
+            self.stack.actor.save_checkpoint(folder)
+            write_description(self.plan.model_dir, folder / "description", known(self.settings.dtype))
+        # A symptom that has not yet lasted long enough to fire may still need the checkpoint before it.
+        symptom = self.guards.first_symptom
+        pending = checkpoints.last_before(parent, symptom) if symptom else None
+        checkpoints.prune(parent, self.settings.ckpt.max_num, {*self.protected, pending})

@@ -1,0 +1,43 @@
+"""Ctrl-C, SIGTERM and SLURM's warning signal: save and stop. A second Ctrl-C stops at once."""
+
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+
+from openrlhf_dcrl.errors import Stopped
+
+# EX_TEMPFAIL: the launcher requeues a job that ends with it.
+REQUEUE_EXIT_CODE = 75
+EXIT_CODES = {signal.SIGINT: 130, signal.SIGTERM: 143, signal.SIGUSR1: REQUEUE_EXIT_CODE}
+
+
+class StopRequest:
+    def __init__(self) -> None:
+        self.received: signal.Signals | None = None
+        self.deferred = False  # while there is progress to save
+
+    def error(self, outcome: str) -> Stopped:
+        assert self.received is not None
+        return Stopped(f"Stopped by {self.received.name}. {outcome}".strip(), EXIT_CODES[self.received])
+
+    def _handle(self, number: int, frame: FrameType | None) -> None:
+        repeated = self.received is not None
+        self.received = self.received or signal.Signals(number)
+        if (not self.deferred and not repeated) or (repeated and number == signal.SIGINT):
+            raise self.error("")
+
+    def listen(self) -> None:
+        """Called again after Ray starts, because Ray installs a SIGTERM handler of its own."""
+        for number in EXIT_CODES:
+            signal.signal(number, self._handle)
+
+    @contextmanager
+    def listening(self) -> Iterator["StopRequest"]:
+        previous = {number: signal.getsignal(number) for number in EXIT_CODES}
+        self.listen()
+        try:
+            yield self
+        finally:
+            for number, handler in previous.items():
+                signal.signal(number, handler or signal.SIG_DFL)

@@ -1,0 +1,216 @@
+"""The trainer's side of a step: it carries out what a method asks for, and records what happened."""
+
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from openrlhf_dcrl.backends.messages import Reading, Weights
+from openrlhf_dcrl.config.settings import known
+from openrlhf_dcrl.consensus.election import Election, Rule
+from openrlhf_dcrl.data import Prompt
+from openrlhf_dcrl.errors import RunError
+from openrlhf_dcrl.methods.base import Samples
+from openrlhf_dcrl.reward.schema import Ballot
+from openrlhf_dcrl.reward.worker import Hook
+from openrlhf_dcrl.rollout.samples import Request, Sample, Sampling
+from openrlhf_dcrl.seeds import derive_seed
+from openrlhf_dcrl.training.plan import Plan
+
+if TYPE_CHECKING:
+    from openrlhf_dcrl.training.stack import Stack
+
+# The engine's and the trainer's log-probabilities are compared on this many prompts and samples of each.
+GAP_PROMPTS, GAP_SAMPLES = 4, 2
+# Kernels and dtypes account for a few hundredths of a nat a token. This much means other weights.
+WRONG_MODEL_GAP = 1.0
+
+
+@dataclass(frozen=True)
+class Vote:
+    anchor: Sequence[Sample]
+    explorer: Sequence[Sample]
+    election: Election
+
+
+def flat(samples: Samples) -> list[Sample]:
+    return [sample for group in samples for sample in group]
+
+
+def _regroup(values: Sequence[float], like: Samples) -> list[list[float]]:
+    remaining = iter(values)
+    return [[next(remaining) for _ in group] for group in like]
+
+
+def _without_gold(prompt: Prompt) -> Prompt:
+    return replace(prompt, answer=None, rephrased=prompt.rephrased and _without_gold(prompt.rephrased))
+
+
+class LiveStep:
+    """Implements `methods.Step`."""
+
+    def __init__(self, plan: Plan, stack: "Stack", number: int, prompts: Sequence[Prompt]) -> None:
+        self._plan, self._stack, self._settings = plan, stack, plan.settings
+        self.number, self.total_steps = number, plan.total_steps
+        self.prompts: Sequence[Prompt] = [_without_gold(prompt) for prompt in prompts]
+        self.gold = {prompt.index: prompt.answer for prompt in prompts if prompt.answer is not None}
+        self.metrics: dict[str, float] = {}
+        self.drawn: dict[Weights, list[list[Sample]]] = {"policy": [], "shadow": []}
+        self.votes: list[Vote] = []
+        self.warnings: list[str] = []
+        self._counts: Counter[tuple[Weights, Prompt]] = Counter()
+
+    @contextmanager
+    def timed(self, phase: str) -> Iterator[None]:
+        started, synced = time.perf_counter(), self._stack.sync_seconds
+        yield
+        sync = self._stack.sync_seconds - synced
+        for key, seconds in ((f"timing/{phase}", time.perf_counter() - started - sync), ("timing/sync", sync)):
+            self.metrics[key] = self.metrics.get(key, 0.0) + seconds
+
+    def _role(self, weights: Weights) -> str:
+        if weights == "policy":
+            return "anchor"
+        if self._plan.method.shadow is None:
+            raise RunError("The method used the shadow model without setting its `shadow` attribute.")
+        return self._plan.method.shadow
+
+    def _draw(self, weights: Weights, prompts: Sequence[Prompt], counts: Sequence[int]) -> list[list[Sample]]:
+        role, rollout = self._role(weights), self._settings.rollout
+        corrected = self._settings.algo.advantage.is_correction_level != "off"
+        wanted = [index for index, count in enumerate(counts) if count]
+        # As the pool deals them out, so that every engine gets a checked request.
+        checked = sorted(wanted, key=lambda index: -counts[index])
+        engines = len(self._stack.pool_of(weights).engines)
+        checked = [] if self.drawn[weights] else checked[: max(GAP_PROMPTS, engines)]
+        requests = []
+        for index in wanted:
+            prompt = prompts[index]
+            seed = derive_seed(self._settings.train.seed, self.number, role, prompt.index, prompt.text)
+            first = self._counts[weights, prompt]
+            self._counts[weights, prompt] += counts[index]
+            requests.append(Request(prompt, counts[index], seed + first, logprobs=corrected or index in checked))
+        if not requests:
+            return [[] for _ in prompts]
+        sampling = Sampling(rollout.temperature, rollout.top_p, known(rollout.max_new_tokens), self._plan.end_tokens)
+        with self.timed(f"sample_{role}"):
+            groups = dict(zip(wanted, self._stack.sample(weights, requests, sampling), strict=True))
+        self.drawn[weights] += groups.values()
+        if checked:
+            # Engines report log-probabilities before temperature and top-p, unless the correction needs them after.
+            reading = Reading(rollout.temperature, rollout.top_p) if corrected else Reading()
+            self._check_gap(weights, flat([groups[index][:GAP_SAMPLES] for index in checked]), reading)
+        return [groups.get(index, []) for index in range(len(prompts))]
+
+    def _score(self, samples: Sequence[Sample], weights: Weights, reading: Reading) -> list[np.ndarray]:
+        with self.timed("score"):
+            return self._stack.actor.score([sample.sequence() for sample in samples], weights, reading)
+
+    def _check_gap(self, weights: Weights, samples: list[Sample], reading: Reading) -> None:
+        reported = np.concatenate([known(sample.logprobs) for sample in samples])
+        gap = float(np.abs(np.concatenate(self._score(samples, weights, reading)) - reported).mean())
+        role = self._role(weights)
+        self.metrics[f"sync/{role}_logprob_gap"] = gap
+        if not gap < WRONG_MODEL_GAP:
+            raise RunError(
+                f"The {role} pool does not serve the trainer's model: their log-probabilities differ by {gap:.2f} "
+                "nats a token. Nothing was trained on its samples. Run `dcrl doctor`."
+            )
+
+    def sample(self, count: int, prompts: Sequence[Prompt] | None = None) -> list[list[Sample]]:
+        prompts = self.prompts if prompts is None else prompts
+        return self._draw("policy", prompts, [count] * len(prompts))
+
+    def sample_shadow(self, counts: int | Sequence[int]) -> list[list[Sample]]:
+        return self._draw("shadow", self.prompts, [counts] * len(self.prompts) if isinstance(counts, int) else counts)
+
+    def unlearn(self, samples: Samples, rate: float) -> None:
+        if self._plan.method.shadow != "explorer":
+            raise RunError('A method that unlearns must set shadow = "explorer".')
+        seed = derive_seed(self._settings.train.seed, self.number, "rounding")
+        with self.timed("unlearn"):
+            report = self._stack.actor.unlearn([sample.sequence() for sample in flat(samples)], rate, seed)
+        self.metrics["explorer/changed_weights"] = report.changed_weights / report.weights
+        if report.applied:
+            self.metrics["explorer/unlearn_loss"] = report.loss
+        else:
+            self.warnings.append("The unlearn gradient is not finite, so this step's explorer is the anchor.")
+
+    def average_into_shadow(self, alpha: float) -> None:
+        if self._plan.method.shadow != "teacher":
+            raise RunError('A method that averages into the shadow model must set shadow = "teacher".')
+        with self.timed("teacher"):
+            self._stack.actor.average_into_shadow(alpha)
+
+    def shadow_kl(self, samples: Samples) -> float:
+        reading = Reading(self._settings.rollout.temperature)
+        policy = np.concatenate(self._score(flat(samples), "policy", reading))
+        shadow = np.concatenate(self._score(flat(samples), "shadow", reading))
+        log_ratio = policy.astype(np.float64) - shadow
+        return float((np.expm1(log_ratio) - log_ratio).mean())
+
+    def _hold(
+        self, anchor: Samples, explorer: Samples | None, rule: Rule, reserve_reward: float, hook: Hook | None
+    ) -> list[Election]:
+        ballots = []
+        for first, second in zip(anchor, explorer or [[]] * len(anchor), strict=True):
+            # Shares are over the whole group: an explorer sample that was never drawn casts no vote, but counts.
+            undrawn = max(len(first) - len(second), 0) if explorer else 0
+            ballots.append(
+                Ballot(
+                    anchor=[sample.text for sample in first],
+                    explorer=[sample.text for sample in second] + [""] * undrawn,
+                    rule=rule,
+                    reserve_reward=float(reserve_reward),
+                    extract=self._plan.extract,
+                    prompt=first[0].prompt.text,
+                )
+            )
+        with self.timed("reward"):
+            elections = self._stack.rewards.elect(ballots, hook)
+        sizes = [len(second) for second in explorer] if explorer else [0] * len(anchor)
+        return [
+            replace(one, explorer_rewards=one.explorer_rewards[:size], explorer_answers=one.explorer_answers[:size])
+            for one, size in zip(elections, sizes, strict=True)
+        ]
+
+    def answers(self, anchor: Samples, explorer: Samples | None = None) -> list[Election]:
+        return self._hold(anchor, explorer, "anchor_majority", 0.0, None)
+
+    def elect(
+        self,
+        anchor: Samples,
+        explorer: Samples | None = None,
+        *,
+        rule: Rule = "anchor_majority",
+        reserve_reward: float = 0.0,
+    ) -> list[Election]:
+        hook = None if self._plan.method.supervised else self._plan.hook
+        elections = self._hold(anchor, explorer, rule, reserve_reward, hook)
+        self.votes += map(Vote, anchor, explorer or [[]] * len(anchor), elections)
+        return elections
+
+    def entropy(self, samples: Samples) -> list[list[float]]:
+        reading = Reading(self._settings.rollout.temperature, entropy=True)
+        return _regroup([float(values.mean()) for values in self._score(flat(samples), "policy", reading)], samples)
+
+    def gold_rewards(self, samples: Samples) -> list[list[float]]:
+        if not self._plan.method.supervised:
+            raise RunError("Only a method that sets supervised = True may use gold answers.")
+        if self._plan.hook is None:
+            answers = [election.anchor_answers for election in self.answers(samples)]
+            golds = [self.gold[group[0].prompt.index] for group in samples]
+            with self.timed("reward"):
+                graded = self._stack.rewards.grade(list(zip(answers, golds, strict=True)))
+            return [[float(right) for right in group] for group in graded]
+        decode = self._plan.tokenizer.decode
+        with self.timed("reward"):
+            items = [
+                (decode(sample.sequence().tokens.tolist()), sample.prompt.text, self.gold.get(sample.prompt.index, ""))
+                for sample in flat(samples)
+            ]
+            return _regroup(self._stack.rewards.score(items, self._plan.hook), samples)
