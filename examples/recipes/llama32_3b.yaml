@@ -1,0 +1,4 @@
+# The paper's run of Llama-3.2-3B-Instruct, on one node. The model is gated: run `hf auth login` first.
+extends: qwen3_4b.yaml
+actor:
+  model_name_or_path: meta-llama/Llama-3.2-3B-Instruct

@@ -1,0 +1,10 @@
+# The paper's run of Qwen3-4B-Base on DAPO-Math-14k. Whatever is not set here is the paper's, by default.
+# One node of 8 GPUs of 80 GB: 4 data-parallel trainer ranks, 2 anchor engines, 2 explorer engines.
+actor:
+  model_name_or_path: Qwen/Qwen3-4B-Base
+  num_gpus_per_node: 4
+  gradient_checkpointing_enable: true
+data:
+  prompt_dataset: dapo14k
+vllm:
+  num_engines: 2  # The second pool gets as many.

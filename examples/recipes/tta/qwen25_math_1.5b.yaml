@@ -1,0 +1,12 @@
+# Test-time adaptation: train on a benchmark's own questions, answers unseen.
+#   dcrl adapt BENCHMARK --config examples/recipes/tta/qwen25_math_1.5b.yaml
+extends: ../qwen25_math_1.5b.yaml
+data:
+  prompt_dataset: math500  # `dcrl adapt` puts BENCHMARK here and in eval.dataset.
+eval:
+  dataset: math500
+# These two are not the paper's: two passes at 128 prompts a step would give AIME24 two updates in all.
+rollout:
+  batch_size: 8
+train:
+  num_episodes: 10
