@@ -1,0 +1,86 @@
+"""Weights & Biases: one W&B run for a run folder, however often it is resumed."""
+
+import secrets
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from openrlhf_dcrl.config.settings import Wandb
+from openrlhf_dcrl.files import write_text
+from openrlhf_dcrl.reporting.tables import Row
+
+ID_FILE = "wandb_id"
+START_SECONDS, UPLOAD_SECONDS = 60, 90
+
+
+def _lasting_id(path: Path) -> str:
+    if not path.is_file() or not path.read_text().strip():
+        write_text(path, secrets.token_hex(8) + "\n")
+    return path.read_text().strip()
+
+
+class WandbTracker:
+    def __init__(self, options: Wandb, run_dir: Path, warn: Callable[[str], None]) -> None:
+        self._options, self._run_dir, self._warn = options, run_dir, warn
+        self._run: Any = None
+
+    def open(self) -> None:
+        import wandb
+
+        mode = wandb.setup().settings.mode
+        # `init` would ask for a key at the terminal.
+        if mode not in ("offline", "dryrun", "disabled") and not wandb.login(prompt=False, verify=False):
+            mode = "offline"
+            self._warn(
+                f"There is no W&B login, so W&B logs to {self._run_dir / 'wandb'} only. "
+                "Run `wandb login`, then upload it with `wandb sync`."
+            )
+        # The stored settings are the ones without credentials.
+        config = self._run_dir / "config.yaml"
+        self._run = wandb.init(
+            project=self._options.project,
+            entity=self._options.org,
+            group=self._options.group,
+            name=self._options.run_name or self._run_dir.name,
+            id=_lasting_id(self._run_dir / ID_FILE),
+            resume="allow",
+            reinit="create_new",
+            mode=mode,
+            dir=self._run_dir,
+            config=yaml.safe_load(config.read_text(encoding="utf-8")) if config.is_file() else None,
+            settings=wandb.Settings(
+                init_timeout=START_SECONDS,
+                finish_timeout=UPLOAD_SECONDS,
+                finish_timeout_raises=True,
+                # The log and the command line can hold a reward server's password.
+                console="off",
+                x_disable_meta=True,
+            ),
+        )
+        # W&B drops rows whose own step goes back, as a resumed run's does. So ours is a metric, and the x axis.
+        self._run.define_metric("step")
+        self._run.define_metric("*", step_metric="step")
+
+    def log_step(self, step: int, metrics: Mapping[str, float], elections: Sequence[Row]) -> None:
+        import wandb
+
+        row: dict[str, Any] = {**metrics, "step": step}
+        if elections:
+            row["elections"] = wandb.Table(columns=list(elections[0]), data=[list(one.values()) for one in elections])
+        self._run.log(row)
+
+    def log_evaluation(self, step: int, metrics: Mapping[str, float]) -> None:
+        self._run.log({**metrics, "step": step})
+
+    def close(self, failed: bool) -> None:
+        import wandb
+
+        try:
+            if self._run is not None:
+                self._run.finish(exit_code=int(failed))
+        finally:
+            # This ends W&B's service process, unless a program that calls us has a run of its own there.
+            if wandb.run is None:
+                wandb.teardown()

@@ -1,0 +1,96 @@
+"""Run folders in the trainer's formats, with made-up content and real elections."""
+
+import random
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from openrlhf_dcrl.config.settings import Settings
+from openrlhf_dcrl.consensus.election import elect
+from openrlhf_dcrl.files import append_records, as_lines, write_json, write_text
+
+
+def election(
+    index: int,
+    anchor: Sequence[str | None],
+    explorer: Sequence[str | None],
+    *,
+    prompt: str = r"What is $\frac{1}{2} + x^2$?",
+    gold: str | None = None,
+    response: str | None = None,
+) -> dict[str, Any]:
+    """Every response is `response` followed by its answer; None stores no responses."""
+    result = elect(anchor, explorer)
+
+    def side(answers: Sequence[str | None], rewards: Sequence[float | None]) -> dict[str, Any]:
+        texts = [rf"{response} \boxed{{{answer}}}" if answer else response for answer in answers]
+        return {"answers": list(answers), "rewards": list(rewards), "responses": None if response is None else texts}
+
+    return {
+        "index": index,
+        "prompt": prompt,
+        "label": result.label,
+        "anchor_majority": result.anchor_majority,
+        "gold": gold,
+        "right_answers": None if gold is None else sorted({gold} & {*anchor, *explorer}),
+        "anchor": side(anchor, result.anchor_rewards),
+        "explorer": side(explorer, [None] * len(explorer)),
+    }
+
+
+def overruled(index: int, **details: Any) -> dict[str, Any]:
+    """The anchor majority is 7; the label is 12."""
+    return election(index, ["7", "7", "12", None], ["12", "12", "12", "5"], **details)
+
+
+def upheld(index: int, **details: Any) -> dict[str, Any]:
+    return election(index, ["3", "3", "3", "4"], ["3", "3", "4", "4"], **details)
+
+
+def scores(pass_at_1: float) -> dict[str, Any]:
+    means = {"pass@1": pass_at_1, "pass@2": pass_at_1 + 0.1, "pass@4": pass_at_1 + 0.2, "majority@4": pass_at_1 + 0.05}
+    intervals = {name: {"mean": mean, "low": mean - 0.04, "high": mean + 0.04} for name, mean in means.items()}
+    return {"questions": 50, "samples": 4, "no_answer": 0.02, "truncated": 0.0, "scores": intervals}
+
+
+def step_metrics(step: int, steps: int, method: str, gold: bool) -> dict[str, float]:
+    noise, progress = random.Random(f"{method}{step}"), step / steps
+    metrics = {
+        "reward/mean": 0.4 + 0.3 * progress + noise.uniform(0, 0.05),
+        "consensus/rate": 0.4 + 0.4 * progress + noise.uniform(0, 0.05),
+        "response/length": 30.0 + noise.uniform(0, 3),
+        "timing/sample_anchor": 1.0,
+        "timing/update": 0.5,
+        "timing/step_total": 3.0,
+        "tokens/generated": 1000,
+    }
+    if method == "dcrl":
+        metrics |= {"explorer/kl": noise.uniform(5e-4, 2e-3), "consensus/gate_open": float(progress > 0.5)}
+        metrics |= {"label/overruled": 0.5, "timing/unlearn": 0.4, "timing/sample_explorer": 1.0}
+    if gold:
+        metrics["label/majority_accuracy"] = 0.5 + 0.2 * progress
+        metrics |= {"label/accuracy": 0.55 + 0.2 * progress, "reward/accuracy": 0.7 + 0.1 * progress}
+    return metrics
+
+
+def write_run(folder: Path, steps: int = 6, method: str = "dcrl", gold: bool = True) -> Path:
+    settings = Settings(method=method)
+    settings.actor.model_name_or_path, settings.data.prompt_dataset = "/models/tiny", "/data/sums.jsonl"
+    write_text(folder / "config.yaml", yaml.safe_dump({"format": 1} | settings.model_dump(mode="json")))
+    for step in range(1, steps + 1):
+        append_records(folder / "metrics.jsonl", [{"step": step} | step_metrics(step, steps, method, gold)])
+        elections = [
+            upheld(2 * step, gold="3" if gold else None),
+            overruled(2 * step + 1, gold="12" if gold else None, response=r"So \(\sqrt{x} = 2\), which gives"),
+        ]
+        write_elections(folder, step, elections)
+    for step in (0, steps) if gold and steps else ():
+        results = {"sums": scores(0.7 if step else 0.5), "products": scores(0.4 if step else 0.3)}
+        write_json(folder / "eval" / f"step-{step:06d}" / "scores.json", {"format": 1, "benchmarks": results})
+    return folder
+
+
+def write_elections(folder: Path, step: int, elections: Sequence[dict[str, Any]]) -> None:
+    write_text(folder / "rollouts" / f"step-{step:06d}.jsonl", as_lines(elections))
