@@ -21,6 +21,10 @@ class WeightCopies:
             for weight in self._policy()
         ]
 
+    def reset(self, name: str) -> None:
+        for weight, copy in zip(self._policy(), self.tensors[name], strict=True):
+            copy.copy_(weight)
+
     def _exchange(self, name: str) -> None:
         for weight, copy in zip(self._policy(), self.tensors[name], strict=True):
             for mine, theirs in zip(weight.split(CHUNK_ELEMENTS), copy.split(CHUNK_ELEMENTS), strict=True):

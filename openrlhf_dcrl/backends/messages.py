@@ -51,3 +51,4 @@ class PassReport:
     applied: bool
     changed_weights: int = 0
     weights: int = 0
+    rate: float = 0.0  # of the unlearn step that was taken

@@ -6,6 +6,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -22,8 +23,10 @@ from openrlhf_dcrl.backends.losses import Loss, grpo_loss, unlearn_loss
 from openrlhf_dcrl.backends.messages import PassReport, Reading, TokenSequence, Totals, Weights
 from openrlhf_dcrl.backends.micro_batch import MicroBatch
 from openrlhf_dcrl.backends.unlearn import Shard, UnlearnStep, write_explorer
-from openrlhf_dcrl.cluster.environment import use_node_address
+from openrlhf_dcrl.cluster.environment import meeting_point, use_node_address
+from openrlhf_dcrl.config.installation import versions
 from openrlhf_dcrl.config.settings import Settings, known
+from openrlhf_dcrl.consensus.steering import find_rate, kl_terms
 from openrlhf_dcrl.devices import TORCH_DTYPES, profile_of
 from openrlhf_dcrl.errors import RunError
 
@@ -40,6 +43,7 @@ class TrainerRank(ABC):
     data_rank: int
     data_size: int
     reports: bool  # exactly one rank of each model replica reports that replica's results
+    padding_weights = 0
 
     def __init__(self) -> None:
         self._senders: dict[str, WeightSender] = {}
@@ -87,7 +91,11 @@ class TrainerRank(ABC):
         if settings.device == "cuda":
             self.device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
             torch.cuda.set_device(self.device)
-        dist.init_process_group(profile_of(settings).collectives, timeout=timedelta(seconds=settings.run.timeout))
+        rank, ranks = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
+        address, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
+        store = meeting_point(address, port, rank, ranks, settings.run.startup_timeout)
+        timeout = timedelta(seconds=settings.run.timeout)
+        dist.init_process_group(profile_of(settings).collectives, store=store, rank=rank, world_size=ranks, timeout=timeout)
 
     def load(self, settings: Settings, model_dir: Path, copies: Sequence[str]) -> None:
         """Start from a Hugging Face model. May be called again, for another run on the same processes."""
@@ -106,6 +114,14 @@ class TrainerRank(ABC):
     def load_checkpoint(self, folder: Path, adam_steps: int) -> None:
         self.adam_steps = adam_steps
         self._load_checkpoint(folder)
+
+    def describe(self) -> dict[str, Any]:
+        total = torch.tensor(dist.get_rank(), device=self.device)
+        dist.all_reduce(total)
+        profile = profile_of(self.settings)
+        device = torch.cuda.get_device_name(self.device) if self.device.type == "cuda" else "CPU"
+        kernels = f"{device}, {profile.collectives}, {profile.attention} attention, {profile.weight_transfer} sync"
+        return {"versions": versions(), "sum_of_ranks": int(total), "kernels": kernels}
 
     def release_memory(self) -> None:
         gc.collect()
@@ -151,7 +167,32 @@ class TrainerRank(ABC):
         dist.all_reduce(broken)
         return PassReport(loss=float(total) if self.reports else 0.0, gradient_norm=norm, applied=not broken)
 
-    def unlearn(self, batch: Sequence[TokenSequence], totals: Totals, rate: float, seed: int) -> PassReport:
+    def _write_explorer(self, step: UnlearnStep) -> int:
+        pairs = zip(self._shards(), self.copies.tensors["shadow"], strict=True)
+        return sum(write_explorer(shard, shadow, step) for shard, shadow in pairs)
+
+    def _write_explorer_at_kl(
+        self, batch: Sequence[TokenSequence], step: UnlearnStep, target_kl: float
+    ) -> tuple[int, float]:
+        probe = batch[:: max(len(batch) // self.settings.dcrl.kl_samples, 1)]
+        reading = Reading(self.settings.rollout.temperature)
+        anchor, changed = self.score(probe, "policy", reading), 0
+
+        def kl_at(rate: float) -> float:
+            nonlocal changed
+            changed = self._write_explorer(replace(step, rate=rate))
+            explorer = self.score(probe, "shadow", reading)
+            here = sum(float(kl_terms(anchor[index], explorer[index]).sum()) for index in anchor)
+            total = torch.tensor(here, dtype=torch.float64, device=self.device)
+            dist.all_reduce(total)
+            return float(total) / sum(sequence.response_length for sequence in probe)
+
+        rate = find_rate(kl_at, step.rate, target_kl)
+        return changed, rate
+
+    def unlearn(
+        self, batch: Sequence[TokenSequence], totals: Totals, rate: float, seed: int, target_kl: float | None
+    ) -> PassReport:
         """Write the explorer into the shadow copy. The policy and its optimizer are only read."""
         dcrl, actor = self.settings.dcrl, self.settings.actor
         report = self._backward(batch, unlearn_loss(dcrl.unlearn_eps, totals))
@@ -159,15 +200,16 @@ class TrainerRank(ABC):
         step = UnlearnStep(
             dcrl.unlearn_rule, rate, dcrl.rounding, seed, clip, actor.adam.betas, actor.adam.eps, self.adam_steps
         )
-        changed = weights = 0
-        for shard, shadow in zip(self._shards(), self.copies.tensors["shadow"], strict=True):
-            weights += len(shard.weight) - shard.padding
-            if report.applied:
-                changed += write_explorer(shard, shadow, step)
-            else:
-                shadow.copy_(shard.weight)
+        if not report.applied:
+            changed = 0
+            self.copies.reset("shadow")
+        elif target_kl and report.gradient_norm > 0:
+            changed, rate = self._write_explorer_at_kl(batch, step, target_kl)
+        else:
+            changed = self._write_explorer(step)
         self._clear_gradients()
-        return PassReport(report.loss, report.gradient_norm, report.applied, changed, weights)
+        weights = sum(map(len, self._weights())) - self.padding_weights
+        return replace(report, changed_weights=changed, weights=weights, rate=rate)
 
     def average_into_shadow(self, alpha: float) -> None:
         self.copies.average_into_shadow(alpha)

@@ -24,7 +24,6 @@ class Shard:
     exp_avg_sq: torch.Tensor | None
     weight_decay: float
     co_owners: dist.ProcessGroup | None = None  # the ranks whose ranges together cover the weight
-    padding: int = 0
 
 
 @dataclass(frozen=True)

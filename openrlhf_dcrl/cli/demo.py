@@ -1,7 +1,6 @@
 """`dcrl demo`."""
 
 import argparse
-import sys
 import time
 from pathlib import Path
 
@@ -19,6 +18,7 @@ def run(args: argparse.Namespace) -> None:
     from openrlhf_dcrl.config.installation import check_installation
     from openrlhf_dcrl.files import sole_user, write_json
     from openrlhf_dcrl.methods.registry import find_method
+    from openrlhf_dcrl.reporting.console import Console
     from openrlhf_dcrl.training.job import run_job
     from openrlhf_dcrl.training.plan import choose_settings, make_plan
 
@@ -33,14 +33,11 @@ def run(args: argparse.Namespace) -> None:
         recipe["data.rephrased_key"] = "rephrased"
     settings, _, _ = choose_settings(recipe, flags)
     check_installation(settings)
-    with sole_user(run_dir):
+    with sole_user(run_dir), Console(run_dir / "logs" / "run.log") as console:
         if not task.is_dir():
-            from transformers.utils.logging import disable_progress_bar
-
             from openrlhf_dcrl.demo.task import make_task
 
-            disable_progress_bar()
-            make_task(task, settings.train.seed, lambda message: print(message, file=sys.stderr))
+            make_task(task, settings.train.seed, console.say)
 
     folder = run_job(make_plan(recipe, flags))
     before, after = (next(iter(scores.values()))["scores"]["pass@1"]["mean"] for scores in folder.first_and_last_scores())

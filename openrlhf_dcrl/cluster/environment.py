@@ -2,11 +2,14 @@
 
 import os
 import site
+from datetime import timedelta
 from pathlib import Path
+from typing import Any
 
 import psutil
 
 LOOPBACK = "127.0.0.1"
+SCRATCH_VARIABLE = "DCRL_LOCAL_SCRATCH"
 NO_TELEMETRY = {
     "RAY_USAGE_STATS_ENABLED": "0",
     "VLLM_NO_USAGE_STATS": "1",
@@ -36,3 +39,18 @@ def use_node_address() -> None:
             os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)
             if address == LOOPBACK:
                 os.environ.setdefault("NCCL_SOCKET_IFNAME", interface)
+
+
+def meeting_point(address: str, port: int, rank: int, size: int, seconds: float) -> Any:
+    """The store through which a process group forms.
+
+    Under a private head it is a file: torch's TCP store listens on every interface, and asks DNS to name its peers.
+    """
+    import torch.distributed as dist
+
+    timeout = timedelta(seconds=seconds)
+    if scratch := os.environ.get(SCRATCH_VARIABLE):
+        store = dist.FileStore(f"{scratch}/store-{port}", size)
+        store.set_timeout(timeout)
+        return store
+    return dist.TCPStore(address, port, size, rank == 0, timeout)

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from openrlhf_dcrl.cluster.environment import LOOPBACK_ONLY, NO_TELEMETRY, RAY_DEFAULTS, private_home
+from openrlhf_dcrl.cluster.environment import LOOPBACK_ONLY, NO_TELEMETRY, RAY_DEFAULTS, SCRATCH_VARIABLE, private_home
 from openrlhf_dcrl.config.settings import Settings
 from openrlhf_dcrl.devices import profile_of
 from openrlhf_dcrl.errors import RunError
@@ -40,7 +40,7 @@ def _local_head(gpus: int | None, logs: Path) -> Iterator[str]:
     read_end, write_end = os.pipe()
     command = [sys.executable, "-m", "openrlhf_dcrl.cluster.local_head", f"--address-fd={write_end}"]
     command += [f"--scratch={scratch}", f"--logs={logs}", *([] if gpus is None else [f"--gpus={gpus}"])]
-    environment = os.environ | private_home(scratch / "home")
+    environment = os.environ | private_home(scratch / "home") | {SCRATCH_VARIABLE: str(scratch)}
     head = subprocess.Popen(
         command, stdin=subprocess.PIPE, pass_fds=[write_end], env=environment, start_new_session=True
     )
@@ -67,6 +67,9 @@ def ray_runtime(settings: Settings, gpus: int, logs: Path) -> Iterator[None]:
     if ray.is_initialized():
         yield
         return
+    # Ray may have been imported before its environment was set, by a user's method file for one.
+    if not settings.ray.address:
+        ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
     defaults = profile_of(settings).environment | {"HOME": str(Path.home()), "TOKENIZERS_PARALLELISM": "false"}
     variables = {name: os.environ.get(name, value) for name, value in defaults.items()} | NO_TELEMETRY
     with ExitStack() as stack:

@@ -63,3 +63,12 @@ def add_setting_flags(parser: argparse.ArgumentParser, only: Sequence[str] | Non
 def given_flags(args: argparse.Namespace) -> dict[str, Any]:
     keys = {key for key, _ in leaf_fields()}
     return {key: value for key, value in vars(args).items() if key in keys}
+
+
+# What a command that only samples reads.
+SAMPLING_FLAGS = (
+    *("device", "dtype", "run.startup_timeout", "run.timeout", "ray", "actor.model_name_or_path", "train.seed"),
+    *("data.input_key", "data.label_key", "data.encoding", "data.apply_chat_template", "data.max_len"),
+    *("rollout.max_new_tokens", "rollout.temperature", "rollout.top_p"),
+    *("vllm.num_engines", "vllm.tensor_parallel_size", "vllm.gpu_memory_utilization", "vllm.enforce_eager"),
+)

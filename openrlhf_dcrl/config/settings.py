@@ -47,6 +47,11 @@ class Ray(Section):
     address: str | None = Field(None, description="Ray cluster to join. Default: $RAY_ADDRESS, else a private local one")
 
 
+class Cluster(Section):
+    gpu_memory_gb: Positive = Field(80, description="Memory of one GPU, in GiB, for --dry-run to plan with")
+    gpus_per_node: Count = Field(8, description="GPUs of one node, for --dry-run to plan with")
+
+
 class Adam(Section):
     lr: NonNegative = Field(1e-6, description="Peak learning rate")
     betas: tuple[Beta, Beta] = Field((0.9, 0.95), description="Decay of the two moments")
@@ -171,7 +176,7 @@ class Dcrl(Section):
     unlearn_eps: Annotated[float, Field(gt=0, lt=0.5)] = Field(0.01, description="Probability clamp of the loss")
     rounding: Rounding = Field("stochastic", description="How the explorer is rounded to bf16")
     target_kl: Positive | None = Field(None, description="Steer unlearn_lr to hold the explorer's KL a token here")
-    kl_samples: Count = Field(256, description="Explorer samples on which its KL is measured")
+    kl_samples: Count = Field(256, description="Samples on which the explorer's KL is measured")
     election: Literal["harmonic", "anchor_majority", "pooled_majority"] = Field("harmonic", description="Label rule")
     reserve_reward: Share = Field(0.5, description="Reward of the anchor majority when it is not the label")
     gate: Literal["adaptive", "closed", "open"] = Field("adaptive", description="When explorer samples are trained on")
@@ -246,6 +251,7 @@ class Settings(Section):
     dtype: Literal["bf16", "fp32"] | None = Field(None, description="Default: bf16 on GPUs, fp32 on CPU")
     run: Run = Field(default_factory=Run)
     ray: Ray = Field(default_factory=Ray)
+    cluster: Cluster = Field(default_factory=Cluster)
     actor: Actor = Field(default_factory=Actor)
     data: Data = Field(default_factory=Data)
     rollout: Rollout = Field(default_factory=Rollout)

@@ -1,15 +1,32 @@
-"""Steering the unlearn rate so that the explorer stays a set KL away from the anchor."""
+"""Measuring the explorer's KL from the anchor, and finding the unlearn rate that puts it at a target."""
 
 import math
+from collections.abc import Callable
 
-LARGEST_CHANGE = 4.0
-# Correcting only part of the error keeps one noisy measurement from swinging the next step.
-GAIN = 0.7
+import numpy as np
+
+ATTEMPTS = 5
+TOLERANCE = 1.2
+LARGEST_CHANGE = 10.0
 
 
-def steer_rate(rate: float, measured_kl: float, target_kl: float) -> float:
-    """For small steps the KL grows with the square of the rate."""
-    if measured_kl <= 0:
-        return rate * LARGEST_CHANGE
-    change = math.sqrt(target_kl / measured_kl) ** GAIN
-    return rate * min(max(change, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
+def kl_terms(sampler: np.ndarray, other: np.ndarray) -> np.ndarray:
+    """From log-probabilities of tokens that `sampler` drew: terms whose mean estimates KL(sampler ‖ other)."""
+    log_ratio = other.astype(np.float64) - sampler
+    return np.expm1(log_ratio) - log_ratio
+
+
+def find_rate(kl_at: Callable[[float], float], rate: float, target_kl: float) -> float:
+    """Returns the rate that `kl_at` was last called with.
+
+    The search is within the step, because at one rate the KL differs severalfold from a step to the next.
+    For small steps it grows with the square of the rate, so the second attempt usually lands.
+    """
+    for _ in range(ATTEMPTS - 1):
+        kl = kl_at(rate)
+        if target_kl / TOLERANCE <= kl <= target_kl * TOLERANCE:
+            return rate
+        change = math.sqrt(target_kl / kl) if kl > 0 else math.inf if kl == 0 else 0.0
+        rate *= min(max(change, 1 / LARGEST_CHANGE), LARGEST_CHANGE)
+    kl_at(rate)
+    return rate

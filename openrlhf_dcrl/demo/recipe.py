@@ -7,7 +7,7 @@ from typing import Any
 def demo_recipe(task: Path) -> dict[str, Any]:
     return {
         "actor.model_name_or_path": str(task / "model"),
-        "actor.adam.lr": 5e-5,
+        "actor.adam.lr": 4e-5,
         "actor.lr_scheduler": "constant",
         "data.prompt_dataset": str(task / "questions.jsonl"),
         "data.input_template": "{}",

@@ -9,7 +9,7 @@ from openrlhf_dcrl.evaluation.benchmarks import Benchmark
 from openrlhf_dcrl.evaluation.scores import score_records
 from openrlhf_dcrl.files import append_records, as_lines, whole_records, write_json, write_text
 from openrlhf_dcrl.reward.schema import Ballot
-from openrlhf_dcrl.rollout.samples import Request, Sample, Sampling
+from openrlhf_dcrl.rollout.samples import Request, Sampler, Sampling
 from openrlhf_dcrl.seeds import derive_seed
 
 if TYPE_CHECKING:
@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 # Responses an engine gets between two writes: enough to keep a GPU full, few enough to lose.
 SAMPLES_AN_ENGINE = {"cuda": 2048, "cpu": 256}
-Sampler = Callable[[Sequence[Request], Sampling], list[list[Sample]]]
 
 
 def _sample_and_grade(

@@ -37,8 +37,9 @@ class Step(Protocol):
     def sample_shadow(self, counts: int | Sequence[int]) -> list[list[Sample]]:
         """The next responses to each prompt from the shadow model."""
 
-    def unlearn(self, samples: Samples, rate: float) -> None:
-        """Make the shadow model the policy after one step of unlearning `samples`."""
+    def unlearn(self, samples: Samples, rate: float, target_kl: float | None = None) -> float:
+        """Make the shadow model the policy after one step of unlearning `samples`. Returns the rate used,
+        which differs from `rate` only to reach `target_kl`."""
 
     def average_into_shadow(self, alpha: float) -> None:
         """shadow ← (1 − alpha) · shadow + alpha · policy, in fp32."""

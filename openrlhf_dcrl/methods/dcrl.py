@@ -5,7 +5,6 @@ from fractions import Fraction
 
 from openrlhf_dcrl.consensus.election import is_decided
 from openrlhf_dcrl.consensus.gate import consensus_rate, gate_is_open, trained_counts
-from openrlhf_dcrl.consensus.steering import steer_rate
 from openrlhf_dcrl.methods.base import Group, Method, Samples, Step
 from openrlhf_dcrl.rollout.samples import Sample
 
@@ -18,7 +17,7 @@ class Dcrl(Method):
         rate = self.state.get("unlearn_lr", options.unlearn_lr) if options.target_kl else options.unlearn_lr
 
         anchor = step.sample(self.group_size)
-        step.unlearn(anchor, rate)
+        rate = self.state["unlearn_lr"] = step.unlearn(anchor, rate, options.target_kl)
         # The gate reads only anchor votes, and tells which explorer samples will be trained on.
         gate_open = self._gate(step, anchor)
         from_anchor, from_explorer = trained_counts(self.group_size, gate_open, options.train_on_all)
@@ -27,8 +26,6 @@ class Dcrl(Method):
         elections = step.elect(anchor, explorer, rule=options.election, reserve_reward=options.reserve_reward)
 
         kl = step.shadow_kl([samples[:measured] for samples in explorer])
-        if options.target_kl:
-            self.state["unlearn_lr"] = steer_rate(rate, kl, options.target_kl)
         step.metrics |= {"explorer/kl": kl, "explorer/unlearn_lr": rate, "consensus/gate_open": gate_open}
         return [
             Group(

@@ -3,13 +3,19 @@
 import contextlib
 import io
 import os
+import shutil
 import sys
-from collections.abc import Mapping
+import traceback
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from tqdm import tqdm
 
+from openrlhf_dcrl.errors import InputError, RunError, Stopped
+
+# Libraries report a failed write in their own words, and the half-written files are gone by then.
+FULL_DISK_SIGNS = ("No space left", "Disk quota exceeded", "unexpected pos", "file write failed")
 STEP_LINE = {
     "reward/mean": "reward {:.3f}",
     "consensus/rate": "consensus {:.2f}",
@@ -84,3 +90,19 @@ class Console:
             parts.insert(2, "gate open" if metrics["consensus/gate_open"] else "gate closed")
         self._bar.update()
         self.say("  ".join([f"step {step}/{self._total}", *parts]))
+
+
+@contextlib.contextmanager
+def explained_failures(log: Path, output: Path, advice: str = "") -> Iterator[None]:
+    """Inside a Console: any failure becomes one message, and its traceback goes to the log."""
+    try:
+        yield
+    except (InputError, Stopped):
+        raise
+    except Exception as error:
+        details = traceback.format_exc()
+        print(details)
+        cause = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
+        if any(sign in details for sign in FULL_DISK_SIGNS) or (output.exists() and not shutil.disk_usage(output).free):
+            cause = f"The disk that holds {output} is full. Free some space; what was saved before is intact."
+        raise RunError(f"{cause}\n{advice} The log is {log}".replace("\n ", "\n")) from error

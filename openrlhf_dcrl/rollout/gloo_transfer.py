@@ -13,6 +13,16 @@ from vllm.distributed.weight_transfer.nccl_engine import NCCLTrainerWeightTransf
 from vllm.distributed.weight_transfer.packed_tensor import pack_tensors, unpack_tensor
 from vllm.model_executor.model_loader.mtp_validation import disable_mtp_completeness_check
 
+from openrlhf_dcrl.cluster.environment import meeting_point
+
+# Only a backstop: the sender applies the run's own deadlines.
+GROUP_SECONDS = 24 * 3600
+
+
+def _join(init_info: Any, rank: int) -> GlooCommunicator:
+    store = meeting_point(init_info.master_address, init_info.master_port, rank, init_info.world_size, GROUP_SECONDS)
+    return GlooCommunicator(store, rank, init_info.world_size)
+
 
 def _buckets(sizes: list[int], bucket_bytes: int) -> Iterator[slice]:
     """Where `pack_tensors` cuts the stream: after the tensor that overfills a bucket."""
@@ -28,9 +38,7 @@ class GlooReceiver(NCCLWeightTransferEngine):
     def init_transfer_engine(self, init_info: Any) -> None:
         self.packed_buffer_size_bytes = init_info.packed_buffer_size_bytes
         rank = init_info.rank_offset + self.parallel_config.rank
-        self.model_update_group = GlooCommunicator(
-            init_info.master_address, init_info.master_port, rank, init_info.world_size
-        )
+        self.model_update_group = _join(init_info, rank)
 
     def receive_weights(self, update_info: Any) -> None:
         dtypes = [getattr(torch, name) for name in update_info.dtype_names]
@@ -55,9 +63,7 @@ class GlooSender(NCCLTrainerWeightTransferEngine):
         with ThreadPoolExecutor(max_workers=1) as executor:
             worker_info = {key: getattr(init_info, key) for key in keys} | {"rank_offset": 1}
             joined = executor.submit(client.init_weight_transfer_engine, worker_info)
-            sender.model_update_group = GlooCommunicator(
-                init_info.master_address, init_info.master_port, 0, init_info.world_size
-            )
+            sender.model_update_group = _join(init_info, 0)
             joined.result()
         return sender
 

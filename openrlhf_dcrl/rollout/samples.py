@@ -1,5 +1,6 @@
 """Requests to an engine, and the samples that come back."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,3 +40,6 @@ class Sample:
     def sequence(self) -> TokenSequence:
         prompt = np.array(self.prompt.token_ids, dtype=np.int32)
         return TokenSequence(np.concatenate([prompt, self.tokens]), len(prompt))
+
+
+Sampler = Callable[[Sequence[Request], Sampling], list[list[Sample]]]

@@ -3,6 +3,7 @@
 import uuid
 from collections import Counter
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -28,10 +29,9 @@ def totals_of(batch: Sequence[TokenSequence]) -> Totals:
 
 
 def _combine(reports: list[PassReport]) -> PassReport:
-    return PassReport(
+    return replace(
+        reports[0],
         loss=sum(report.loss for report in reports),
-        gradient_norm=reports[0].gradient_norm,
-        applied=reports[0].applied,
         changed_weights=sum(report.changed_weights for report in reports),
         weights=sum(report.weights for report in reports),
     )
@@ -89,9 +89,9 @@ class Actor:
         merged = {index: values for part in parts for index, values in part.items()}
         return [merged[index] for index in range(len(batch))]
 
-    def unlearn(self, batch: Sequence[TokenSequence], rate: float, seed: int) -> PassReport:
+    def unlearn(self, batch: Sequence[TokenSequence], rate: float, seed: int, target_kl: float | None = None) -> PassReport:
         self._changes["shadow"] += 1
-        return _combine(self._compute("unlearning", "unlearn", batch, totals_of(batch), rate, seed))
+        return _combine(self._compute("unlearning", "unlearn", batch, totals_of(batch), rate, seed, target_kl))
 
     def average_into_shadow(self, alpha: float) -> None:
         self._changes.update(["shadow", "average"])
@@ -102,6 +102,9 @@ class Actor:
         report = _combine(self._compute("updating the policy", "update", batch, totals, learning_rate))
         self.adam_steps += report.applied
         return report
+
+    def describe(self) -> list[dict[str, Any]]:
+        return self._call("checking the ranks", "describe")
 
     def release_memory(self) -> None:
         self._call("freeing memory", "release_memory")

@@ -1,42 +1,18 @@
 """From a plan to a finished run folder: the one path behind `dcrl train`, `dcrl demo` and `dcrl adapt`."""
 
-import shutil
-import traceback
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from pathlib import Path
+from contextlib import ExitStack
 from typing import TYPE_CHECKING
 
 from openrlhf_dcrl.cluster.runtime import ray_runtime
 from openrlhf_dcrl.config.installation import check_installation
-from openrlhf_dcrl.errors import InputError, RunError, Stopped
 from openrlhf_dcrl.files import sole_user
-from openrlhf_dcrl.reporting.console import Console
+from openrlhf_dcrl.reporting.console import Console, explained_failures
 from openrlhf_dcrl.training.plan import Plan
 from openrlhf_dcrl.training.run_folder import RunFolder
 from openrlhf_dcrl.training.signals import StopRequest
 
 if TYPE_CHECKING:
     from openrlhf_dcrl.training.stack import Stack
-
-# Libraries report a failed write in their own words, and the half-written files are gone by then.
-FULL_DISK_SIGNS = ("No space left", "Disk quota exceeded", "unexpected pos", "file write failed")
-
-
-@contextmanager
-def explained_failures(log: Path, advice: str) -> Iterator[None]:
-    """Any failure becomes one message; its traceback goes to the log."""
-    try:
-        yield
-    except (InputError, Stopped):
-        raise
-    except Exception as error:
-        details = traceback.format_exc()
-        print(details)
-        cause = str(error) if isinstance(error, RunError) else f"{type(error).__name__}: {error}"
-        if any(sign in details for sign in FULL_DISK_SIGNS) or not shutil.disk_usage(log.parent).free:
-            cause = f"The disk that holds {log.parent.parent} is full. Free some space; earlier checkpoints are intact."
-        raise RunError(f"{cause}\n{advice} The log is {log}") from error
 
 
 def run_job(plan: Plan, stack: "Stack | None" = None) -> RunFolder:
@@ -56,7 +32,7 @@ def run_job(plan: Plan, stack: "Stack | None" = None) -> RunFolder:
         if checkpoint:
             console.say(f"Resuming after step {checkpoint.state['step']}.")
         stop = context.enter_context(StopRequest().listening())
-        context.enter_context(explained_failures(console.log, "The same command resumes the run."))
+        context.enter_context(explained_failures(console.log, folder.path, "The same command resumes the run."))
         folder.rewind(plan, checkpoint.state["step"] if checkpoint else 0)
         context.callback(_write_report, folder, console)
 

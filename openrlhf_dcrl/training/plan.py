@@ -44,9 +44,7 @@ class Plan:
 
     @property
     def copies(self) -> list[str]:
-        """The models that each rank keeps beside the policy. A teacher is also the KL reference."""
-        names = {None: [], "explorer": ["shadow"], "teacher": ["shadow", "average"]}[self.method.shadow]
-        return names + (["reference"] if self.settings.algo.kl.init_coef and "average" not in names else [])
+        return copies_of(self.settings, self.method)
 
     def prompts_digest(self) -> str:
         digest = hashlib.sha256()
@@ -56,6 +54,12 @@ class Plan:
             if self.method.supervised:
                 digest.update(repr(prompt.answer).encode())
         return digest.hexdigest()
+
+
+def copies_of(settings: Settings, method: type[Method]) -> list[str]:
+    """The models that each rank keeps beside the policy. A teacher is also the KL reference."""
+    names = {None: [], "explorer": ["shadow"], "teacher": ["shadow", "average"]}[method.shadow]
+    return names + (["reference"] if settings.algo.kl.init_coef and "average" not in names else [])
 
 
 def choose_settings(recipe: Mapping[str, Any], flags: Mapping[str, Any]) -> tuple[Settings, type[Method], list[str]]:
@@ -139,7 +143,7 @@ def prompt_renderer(settings: Settings, tokenizer: Any) -> Callable[[QuestionSet
     )
 
 
-def _reward_hook(settings: Settings, method: type[Method], questions: QuestionSet) -> Hook | None:
+def reward_hook(settings: Settings, method: type[Method], questions: QuestionSet) -> Hook | None:
     reward = settings.reward
     if reward.remote_url:
         token = os.environ.get(TOKEN_VARIABLE)
@@ -161,7 +165,7 @@ def make_plan(recipe: Mapping[str, Any], flags: Mapping[str, Any], *, weights: b
     model_dir = locate_model(model, weights=False)
     layout, shape = fit_to_model(settings, method, read_config(model_dir))
     questions = read_training_questions(settings)
-    hook = _reward_hook(settings, method, questions)
+    hook = reward_hook(settings, method, questions)
     benchmark_questions = read_benchmarks(settings)
 
     tokenizer = load_tokenizer(model_dir)

@@ -12,6 +12,7 @@ import numpy as np
 from openrlhf_dcrl.backends.messages import Reading, Weights
 from openrlhf_dcrl.config.settings import known
 from openrlhf_dcrl.consensus.election import Election, Rule
+from openrlhf_dcrl.consensus.steering import kl_terms
 from openrlhf_dcrl.data import Prompt
 from openrlhf_dcrl.errors import RunError
 from openrlhf_dcrl.methods.base import Samples
@@ -128,17 +129,18 @@ class LiveStep:
     def sample_shadow(self, counts: int | Sequence[int]) -> list[list[Sample]]:
         return self._draw("shadow", self.prompts, [counts] * len(self.prompts) if isinstance(counts, int) else counts)
 
-    def unlearn(self, samples: Samples, rate: float) -> None:
+    def unlearn(self, samples: Samples, rate: float, target_kl: float | None = None) -> float:
         if self._plan.method.shadow != "explorer":
             raise RunError('A method that unlearns must set shadow = "explorer".')
         seed = derive_seed(self._settings.train.seed, self.number, "rounding")
         with self.timed("unlearn"):
-            report = self._stack.actor.unlearn([sample.sequence() for sample in flat(samples)], rate, seed)
+            report = self._stack.actor.unlearn([sample.sequence() for sample in flat(samples)], rate, seed, target_kl)
         self.metrics["explorer/changed_weights"] = report.changed_weights / report.weights
         if report.applied:
             self.metrics["explorer/unlearn_loss"] = report.loss
         else:
             self.warnings.append("The unlearn gradient is not finite, so this step's explorer is the anchor.")
+        return report.rate
 
     def average_into_shadow(self, alpha: float) -> None:
         if self._plan.method.shadow != "teacher":
@@ -150,8 +152,7 @@ class LiveStep:
         reading = Reading(self._settings.rollout.temperature)
         policy = np.concatenate(self._score(flat(samples), "policy", reading))
         shadow = np.concatenate(self._score(flat(samples), "shadow", reading))
-        log_ratio = policy.astype(np.float64) - shadow
-        return float((np.expm1(log_ratio) - log_ratio).mean())
+        return float(kl_terms(shadow, policy).mean())
 
     def _hold(
         self, anchor: Samples, explorer: Samples | None, rule: Rule, reserve_reward: float, hook: Hook | None

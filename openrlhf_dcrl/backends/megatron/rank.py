@@ -52,6 +52,7 @@ class MegatronRank(TrainerRank):
         self.model = build_model(self.shape, self.settings, self.dtype)
         self.converter = Converter(self.model, self.shape)
         self.converter.load(open_weights(model_dir, self.shape, "pt"))
+        self.padding_weights = sum(held.padding_rows for held in self.converter.held) * self.shape.hidden
         self.optimizer = ShardedOptimizer(self.model, self.settings, self.dtype)
         self.checkpointer = Checkpointer(self.model, self.optimizer, [held.parameter for held in self.converter.held])
         self.tensor_group = parallel_state.get_tensor_model_parallel_group()
@@ -127,7 +128,6 @@ class MegatronRank(TrainerRank):
                 exp_avg_sq=ownership.moment("exp_avg_sq"),
                 weight_decay=self.settings.actor.adam.weight_decay if parameter.dim() > 1 else 0.0,
                 co_owners=ownership.co_owners,
-                padding=held.padding_rows * self.shape.hidden,
             )
 
     def _gradient_norm(self) -> float:

@@ -1,0 +1,40 @@
+"""`dcrl adapt`: test-time adaptation."""
+
+import argparse
+
+from openrlhf_dcrl.cli import train
+from openrlhf_dcrl.errors import InputError
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("benchmark", metavar="BENCHMARK", help="A benchmark's name or file")
+    train.add_arguments(parser)
+    parser.usage = "%(prog)s BENCHMARK [--config RECIPE.yaml] [flags of dcrl train]"
+
+
+def run(args: argparse.Namespace) -> None:
+    from openrlhf_dcrl.evaluation.scores import format_table
+    from openrlhf_dcrl.training.job import run_job
+    from openrlhf_dcrl.training.plan import choose_settings, make_plan
+
+    recipe, flags = train.recipe_and_flags(args)
+    if "data.prompt_dataset" in flags:
+        raise InputError("`dcrl adapt` trains on BENCHMARK itself. Remove --data.prompt_dataset, or use `dcrl train`.")
+    given = recipe | flags
+    # Unless told otherwise, the same questions are scored as are trained on.
+    recipe |= {
+        "data.prompt_dataset": args.benchmark,
+        "eval.dataset": args.benchmark,
+        "eval.split": given.get("data.prompt_split"),
+        "eval.max_samples": given.get("data.max_samples"),
+    }
+    if choose_settings(recipe, flags)[1].supervised:
+        raise InputError("This method would train on the benchmark's answers. Choose a --method that needs no labels.")
+    if args.dry_run:
+        from openrlhf_dcrl.planning.dry_run import dry_run
+
+        print(dry_run(recipe, flags))
+        return
+    folder = run_job(make_plan(recipe, flags))
+    before, after = map(format_table, folder.first_and_last_scores())
+    print(f"before\n{before}\n\nafter\n{after}\n\nmodel: {folder.model}\nreport: {folder.report}")
