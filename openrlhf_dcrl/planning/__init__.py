@@ -1,0 +1,1 @@
+"""Internal: what `dcrl train --dry-run` works out. The estimate imports no torch."""

@@ -1,0 +1,110 @@
+"""Checking a run's data, prompts and files, as far as that needs no built-in model or data set from the hub."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from openrlhf_dcrl.backends.megatron.stored_weights import open_weights
+from openrlhf_dcrl.config.model_files import read_config, weight_files
+from openrlhf_dcrl.config.model_shape import read_shape
+from openrlhf_dcrl.config.settings import Settings, known
+from openrlhf_dcrl.data import BENCHMARKS, QuestionSet
+from openrlhf_dcrl.evaluation.benchmarks import build_benchmarks, read_benchmarks
+from openrlhf_dcrl.methods.base import Method
+from openrlhf_dcrl.planning.built_in import built_in_rows
+from openrlhf_dcrl.training.plan import (
+    fit_to_data,
+    load_tokenizer,
+    make_plan,
+    prompt_renderer,
+    read_training_questions,
+    reward_hook,
+)
+from openrlhf_dcrl.training.run_folder import RunFolder
+
+
+@dataclass
+class Inputs:
+    prompts: int = 0
+    steps: int = 0
+    notes: list[str] = field(default_factory=list)
+    unchecked: list[str] = field(default_factory=list)
+
+
+def _split_benchmarks(settings: Settings) -> tuple[list[str], list[str]]:
+    """The built-in ones, and the rest."""
+    listed = settings.eval.dataset or ""
+    parts = [listed] if os.path.exists(listed) else [part.strip() for part in listed.split(",")]
+    sources = [name for part in parts if part for name in (BENCHMARKS if part == "all" else [part])]
+    named = [source for source in sources if built_in_rows(source, settings.eval.split)]
+    return named, [source for source in sources if source not in named]
+
+
+def _check_in_part(settings: Settings, method: type[Method], model_dir: Path | None, rows: int | None) -> Inputs:
+    data, inputs = settings.data, Inputs()
+    named_benchmarks, other_benchmarks = _split_benchmarks(settings)
+    if rows:
+        questions = QuestionSet(known(data.prompt_dataset), [])
+        inputs.prompts = min(rows, data.max_samples or rows)
+        inputs.unchecked.append(f"The rows and columns of {questions.name}: its built-in row count was used.")
+        if source := data.rephrased_dataset:
+            absent = "" if os.path.exists(os.path.expanduser(source)) else " There is no such file here yet."
+            inputs.unchecked.append(f"The rephrasings in {source}.{absent}")
+    else:
+        questions = read_training_questions(settings)
+        inputs.prompts = len(questions.questions)
+    inputs.notes += questions.notes
+    reward_hook(settings, method, questions)
+    readable = settings.model_copy(deep=True)
+    readable.eval.dataset = ",".join(other_benchmarks)
+    benchmarks = read_benchmarks(readable)
+    if named_benchmarks:
+        inputs.unchecked.append(f"The benchmarks {', '.join(named_benchmarks)}.")
+    if model_dir:
+        render = prompt_renderer(settings, load_tokenizer(model_dir))
+        inputs.notes += build_benchmarks(settings, benchmarks, render)[1]
+        if not rows:
+            rendered = render(questions)
+            inputs.prompts = len(rendered.prompts)
+            inputs.notes += rendered.notes
+    if rows or not model_dir:
+        inputs.unchecked.append("The prompts. Overlong ones are left out of a run, so it may have fewer steps.")
+    inputs.steps = fit_to_data(settings, method, inputs.prompts)
+    if settings.run.dir and os.path.exists(os.path.expanduser(settings.run.dir)):
+        inputs.unchecked.append(f"Whether this command may continue what is in {settings.run.dir}.")
+    return inputs
+
+
+def _check_weights(settings: Settings, model_dir: Path | None) -> list[str]:
+    """Reads the headers of weights that are already here. Returns what could not be checked."""
+    model = settings.actor.model_name_or_path
+    if model_dir is None:
+        return [f"The files of {model} and your access to them: its built-in shape was used."]
+    if not any(model_dir.glob("*.safetensors")):
+        return [f"The weights of {model}: no safetensors file is here."]
+    if settings.backend == "megatron":
+        open_weights(model_dir, read_shape(read_config(model_dir)), "numpy")
+    else:
+        weight_files(model_dir)
+    return []
+
+
+def check_inputs(
+    recipe: Mapping[str, Any],
+    flags: Mapping[str, Any],
+    settings: Settings,
+    method: type[Method],
+    model_dir: Path | None,
+) -> Inputs:
+    """`model_dir` is None for a built-in model. Resolves the batch size in `settings`."""
+    rows = built_in_rows(known(settings.data.prompt_dataset), settings.data.prompt_split)
+    if model_dir is None or rows or _split_benchmarks(settings)[0]:
+        inputs = _check_in_part(settings, method, model_dir, rows)
+    else:
+        plan = make_plan(recipe, flags, weights=False)
+        RunFolder(plan.settings).check_settings(plan)
+        inputs = Inputs(len(plan.prompts), fit_to_data(settings, method, len(plan.prompts)), plan.notes)
+    inputs.unchecked[:0] = _check_weights(settings, model_dir)
+    return inputs

@@ -1,0 +1,98 @@
+"""Counting a model's parameters: in all, and on one rank of each pipeline stage."""
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from openrlhf_dcrl.backends.megatron.name_table import EMBEDDING, Entry, name_table
+from openrlhf_dcrl.config.layout import Layout, padded_vocab, stage_layers
+from openrlhf_dcrl.config.model_files import context_length
+from openrlhf_dcrl.config.model_shape import ModelShape, read_shape
+from openrlhf_dcrl.errors import InputError
+
+GUESSED = "guessed"
+
+
+@dataclass(frozen=True)
+class Held:
+    """Parameters on one rank. The two kinds have different numbers of replicas."""
+
+    dense: int
+    expert: int
+
+    @property
+    def total(self) -> int:
+        return self.dense + self.expert
+
+
+def _size(entry: Entry) -> int:
+    return sum(map(math.prod, entry.parts))
+
+
+@functools.cache
+def _one_layer_table(shape: ModelShape) -> list[Entry]:
+    """Layers are all alike, and a large mixture of experts has tens of thousands of weights."""
+    return name_table(replace(shape, layers=1))
+
+
+def parameter_count(shape: ModelShape) -> int:
+    return sum(_size(entry) * (1 if entry.layer is None else shape.layers) for entry in _one_layer_table(shape))
+
+
+def largest_weight(shape: ModelShape) -> int:
+    return max(map(_size, _one_layer_table(shape)))
+
+
+def stage_parameters(shape: ModelShape, layout: Layout) -> list[Held]:
+    first = last = dense = expert = 0
+    for entry in _one_layer_table(shape):
+        size = padded_vocab(shape.vocab, layout.tensor) * shape.hidden if entry.is_vocab else _size(entry)
+        size //= 1 if entry.split is None else layout.tensor
+        if entry.expert is not None:
+            expert += size
+        elif entry.layer is not None:
+            dense += size
+        elif entry.megatron.startswith("embedding."):
+            first += size
+        else:
+            last += size
+        # The last stage keeps its own copy of a tied embedding, as its head.
+        if entry.megatron == EMBEDDING and shape.tied and layout.pipeline > 1:
+            last += size
+    return [
+        Held(
+            layers * dense + first * (stage == 0) + last * (stage == layout.pipeline - 1),
+            layers * expert // layout.expert,
+        )
+        for stage, layers in enumerate(stage_layers(shape.layers, layout.pipeline))
+    ]
+
+
+def shape_for_estimate(config: Mapping[str, Any]) -> ModelShape | None:
+    """DeepSpeed trains architectures that the name table lacks. Those are sized as a Llama of the same dimensions."""
+    try:
+        return read_shape(config)
+    except InputError:
+        text = config.get("text_config") or config
+    try:
+        hidden, heads = int(text["hidden_size"]), int(text["num_attention_heads"])
+        experts = int(text.get("num_local_experts") or text.get("num_experts") or text.get("n_routed_experts") or 0)
+        return ModelShape(
+            family=GUESSED,
+            layers=int(text["num_hidden_layers"]),
+            hidden=hidden,
+            heads=heads,
+            kv_heads=int(text.get("num_key_value_heads") or heads),
+            head_dim=int(text.get("head_dim") or hidden // heads),
+            ffn=int(text.get("moe_intermediate_size") or text["intermediate_size"]),
+            vocab=int(text["vocab_size"]),
+            context=context_length(config) or 0,
+            tied=bool(text.get("tie_word_embeddings", True)),
+            norm_eps=0.0,
+            experts=experts,
+            experts_per_token=int(text.get("num_experts_per_tok") or 2) if experts else 0,
+        )
+    except (KeyError, TypeError, ValueError):
+        return None
