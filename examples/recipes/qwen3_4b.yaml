@@ -6,5 +6,7 @@ actor:
   gradient_checkpointing_enable: true
 data:
   prompt_dataset: dapo14k
+train:
+  dynamic_batch_enable: true  # Bounds memory on both backends. The update is the same.
 vllm:
   num_engines: 2  # The second pool gets as many.

@@ -7,7 +7,7 @@ actor:
 data:
   prompt_dataset: dapo14k
 train:
-  micro_batch_size: 4  # The paper's 8 would not fit at full length. The update is the same.
+  micro_batch_size: 2  # Fits at full length on both backends, unlike the paper's 8. The update is the same.
 megatron:
   tensor_parallel_size: 2
 ds:

@@ -10,8 +10,9 @@ from openrlhf_dcrl.planning.memory import FP32, weight_width
 from openrlhf_dcrl.planning.parameters import largest_weight, parameter_count
 
 CHUNK_LOGITS = 2**26  # as in backends/logprobs.py, which imports torch
-# Nucleus log-probabilities gather a chunk over the vocabulary shards, then softmax, sort and sum it.
+# The importance-sampling correction gathers logits over the vocabulary shards and sorts them, to find the nucleus.
 NUCLEUS_COPIES = 6
+ENTROPY_COPIES = 3
 # Gradients of a layer's activations live beside them during its backward pass.
 BACKWARD_FACTOR = 1.5
 # DeepSpeed's default gradient bucket, twice, and under ZeRO-3 the weights that it keeps gathered.
@@ -37,6 +38,20 @@ def _layer_elements(shape: ModelShape, tensor: int, residual: float) -> float:
     return 4 * residual + attention + feed_forward
 
 
+def _head_bytes(shape: ModelShape, layout: Layout, settings: Settings, tokens: int) -> tuple[int, int]:
+    """What logits take in the backward pass, and in scoring."""
+    width = weight_width(settings)
+    corrected = settings.algo.advantage.is_correction_level != "off"
+    copies = NUCLEUS_COPIES * layout.tensor if corrected else ENTROPY_COPIES
+    if settings.backend == "deepspeed":
+        # OpenRLHF's actor makes a micro-batch's logits whole: as computed, in fp32, and their gradient.
+        logits, one_response = tokens * shape.vocab, known(settings.rollout.max_new_tokens) * shape.vocab
+        return logits * (width + 2 * FP32), (logits + copies * one_response) * FP32
+    rows = padded_vocab(shape.vocab, layout.tensor) // layout.tensor
+    chunk = min(CHUNK_LOGITS, tokens * rows) * FP32
+    return rows * shape.hidden * (FP32 + width) + 2 * chunk, copies * chunk
+
+
 def activation_bytes(shape: ModelShape, layout: Layout, settings: Settings, stage: int) -> int:
     width, tokens = weight_width(settings), micro_batch_tokens(layout, settings)
     residual = shape.hidden / (layout.tensor if settings.megatron.sequence_parallel else 1)
@@ -48,10 +63,8 @@ def activation_bytes(shape: ModelShape, layout: Layout, settings: Settings, stag
     backward = (in_flight * layers * saved + BACKWARD_FACTOR * layer) * tokens * width
     scoring = layer * tokens * width
     if stage == layout.pipeline - 1:
-        head_rows = padded_vocab(shape.vocab, layout.tensor) // layout.tensor
-        chunk = min(CHUNK_LOGITS, tokens * head_rows) * FP32
-        backward += head_rows * shape.hidden * (FP32 + width) + 2 * chunk
-        scoring += NUCLEUS_COPIES * chunk * layout.tensor
+        head_backward, head_scoring = _head_bytes(shape, layout, settings, tokens)
+        backward, scoring = backward + head_backward, max(scoring, head_scoring)
     if settings.backend == "deepspeed":
         backward += min(ZERO_BUFFER_ELEMENTS[settings.ds.zero_stage], 2 * parameter_count(shape)) * width
     bucket = min(settings.vllm.sync_bucket_mb * 2**20, parameter_count(shape) * width)

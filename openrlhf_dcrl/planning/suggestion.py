@@ -13,7 +13,7 @@ from openrlhf_dcrl.config import resolve
 from openrlhf_dcrl.config.layout import Layout, PoolLayout, check_layout, layout_of
 from openrlhf_dcrl.config.model_files import context_length
 from openrlhf_dcrl.config.recipes import values_of
-from openrlhf_dcrl.config.settings import Settings, known
+from openrlhf_dcrl.config.settings import known
 from openrlhf_dcrl.errors import InputError
 from openrlhf_dcrl.planning.estimate import CONTEXT_BYTES, engine_bytes, estimate, gpu_bytes
 from openrlhf_dcrl.planning.memory import state_bytes
@@ -83,7 +83,7 @@ class Search:
         settings.train.colocate_all, settings.vllm.enable_sleep = colocated, None
         settings.vllm.gpu_memory_utilization = None
         resolve.resolve_counts(settings, self._shape)
-        default = known(settings.vllm.gpu_memory_utilization)
+        default: float = known(settings.vllm.gpu_memory_utilization)
         return list(dict.fromkeys([self._given["vllm.gpu_memory_utilization"] or default, default]))
 
     def _fitting_pools(self, utilization: float) -> tuple[PoolLayout, ...] | None:
