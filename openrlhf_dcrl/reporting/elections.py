@@ -70,6 +70,9 @@ def _parse(step: int, record: dict[str, Any]) -> StoredElection:
         for answer, reward, text in zip(answers, side["rewards"], side["responses"] or [], strict=False):
             reward = None if reward is None else round(reward * 1000) / 1000
             by_answer.setdefault(answer, []).append(Response(number, answer, reward, str(text)))
+    if label is not None:
+        # The second voter's case for the label is the one to read beside the anchor's majority.
+        by_answer[label].sort(key=lambda response: -response.side)
     return StoredElection(
         step=step,
         index=int(record["index"]),

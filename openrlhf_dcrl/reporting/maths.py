@@ -20,7 +20,8 @@ _FORMULA = re.compile(
       ```.*?``` | \\[\\$]                                   # code and escapes are passed over
     | \$\$ (?P<dollars> [^$]{_UP_TO_LONGEST} ) \$\$
     | \\\[ (?P<brackets> (?: \\[^\[] | [^\\] ){_UP_TO_LONGEST} ) \\\]
-    | (?P<environment> \\begin\{{ (?P<name> (?:align|equation|gather)\*? ) \}} .{_UP_TO_LONGEST} \\end\{{ (?P=name) \}} )
+    | (?P<environment> \\begin\{{ (?P<name> (?:align|equation|gather)\*? ) \}}
+        .{_UP_TO_LONGEST} \\end\{{ (?P=name) \}} )
     | \\\( (?P<parentheses> (?: \\[^(] | [^\\] ){_UP_TO_LONGEST} ) \\\)
     | \$ (?P<dollar> (?: \\. | [^\\$\n] ){_UP_TO_LONGEST} ) \$ (?!\d)
     | (?P<boxed> \\boxed\{{ )

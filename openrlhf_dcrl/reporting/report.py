@@ -87,7 +87,7 @@ def write_report(run_dirs: Sequence[Path], output: Path) -> None:
         raise InputError(f"Cannot read {error.filename}: {error.strerror}.") from error
     try:
         if output.exists() and not (output.is_file() and output.suffix.lower() in (".html", ".htm")):
-            raise InputError(f"{output} exists and is not an HTML file. Give --output a name that ends in .html.")
+            raise InputError(f"{output} exists and is not an HTML file. Give --output a file that ends in .html.")
         write_text(output, page)
     except OSError as error:
         raise InputError(f"Cannot write {output}: {error.strerror}. Choose another --output.") from error

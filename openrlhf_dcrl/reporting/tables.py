@@ -10,7 +10,7 @@ Row = dict[str, str]
 
 
 def evaluation_metrics(results: Mapping[str, Mapping[str, Any]]) -> dict[str, float]:
-    metrics = {}
+    metrics: dict[str, float] = {}
     for benchmark, result in results.items():
         metrics |= {f"eval/{benchmark}/{name}": score["mean"] for name, score in result["scores"].items()}
         metrics |= {f"eval/{benchmark}/{name}": result[name] for name in ("no_answer", "truncated")}

@@ -94,3 +94,37 @@ def write_run(folder: Path, steps: int = 6, method: str = "dcrl", gold: bool = T
 
 def write_elections(folder: Path, step: int, elections: Sequence[dict[str, Any]]) -> None:
     write_text(folder / "rollouts" / f"step-{step:06d}.jsonl", as_lines(elections))
+
+
+def write_paper_sized_run(folder: Path) -> Path:
+    """220 steps of 128 prompts with 32 answers. Four prompts a step have responses of about 10,000 characters.
+
+    No prompt or response repeats and nearly no formula does, so the page can share little between them.
+    """
+    write_run(folder, steps=220)
+    chance = random.Random(0)
+
+    def paragraph() -> str:
+        a, b, c = (chance.randrange(2, 999) for _ in range(3))
+        return (
+            rf"Substitute \(x = \frac{{{a}}}{{STEP}}\) into the constraint and collect the terms of equal degree. "
+            rf"Since $n$ is a positive integer, both sides may be squared without adding a root, which leaves"
+            "\n"
+            rf"\[ \sum_{{k=1}}^{{STEP}} \binom{{{b}}}{{k}} x^2 \le \sqrt{{{c} + y_k}} \]"
+            "\n\n"
+        )
+
+    def answers() -> list[str | None]:
+        return chance.choices([r"\frac{STEP}{7}", "12", r"2\sqrt{3}", "40", "-1", None], [6, 5, 2, 1, 1, 1], k=16)
+
+    elections = []
+    for index in range(128):
+        prompt = paragraph() + "Please reason step by step, and put your final answer within \\boxed{}."
+        record = election(index, answers(), answers(), prompt=prompt, gold="12")
+        for side in ("anchor", "explorer") if index < 4 else ():
+            record[side]["responses"] = ["".join(paragraph() for _ in range(40)) + r"\boxed{12}" for _ in range(16)]
+        elections.append(record)
+    template = as_lines(elections)
+    for step in range(1, 221):
+        (folder / "rollouts" / f"step-{step:06d}.jsonl").write_text(template.replace("STEP", str(step)))
+    return folder

@@ -4,32 +4,32 @@ const AVERAGE = "average of all";
 const CURVES = [
   {
     title: "Label accuracy",
-    about: "Prompts whose label equals the gold answer",
+    about: "Labels that equal the gold answer",
     lines: { "label/accuracy": "elected label", "label/majority_accuracy": "majority vote" },
     share: true,
   },
   {
     title: "Reward accuracy",
-    about: "Trained samples with full reward exactly if right",
+    about: "Full reward if and only if right",
     lines: { "reward/accuracy": "reward accuracy" },
     share: true,
   },
   {
     title: "Consensus rate",
-    about: "Anchor responses that vote for their majority",
+    about: "Anchor votes for their own majority",
     lines: { "consensus/rate": "consensus" },
     share: true,
     gate: true,
   },
   {
     title: "Explorer KL",
-    about: "Nats a token from the anchor",
+    about: "Nats a token",
     lines: { "explorer/kl": "KL" },
     setting: ["dcrl.target_kl", "target"],
   },
   {
     title: "Majority overruled",
-    about: "Prompts whose label is not the anchor majority",
+    about: "Labels other than the anchor majority",
     lines: { "label/overruled": "overruled" },
     share: true,
   },
@@ -37,7 +37,7 @@ const CURVES = [
   {
     title: "Signs of collapse",
     about: "Lasting high values make a guard fire",
-    lines: { "label/top_answer_share": "prompts won by one answer", "response/no_answer": "no answer" },
+    lines: { "label/top_answer_share": "same winner", "response/no_answer": "no answer" },
     share: true,
   },
   { title: "Response length", about: "Mean tokens of an anchor response", lines: { "response/length": "tokens" } },
@@ -81,8 +81,8 @@ function metricChart({ title, about, lines, share, gate, setting }, { runs, smoo
   if (legend.length === 1 && legend[0].dashed) about = `Only: ${legend[0].label}`;
   const gated = runs.filter((run) => run.metrics["consensus/gate_open"]);
   const bands = gate ? gated.map((run) => ({ spans: openSpans(run), paint: runColour(run) })) : [];
-  if (bands.length) about = bands.some(({ spans }) => spans.length) ? "Shaded while the gate is open" : "The gate has not opened";
-  const [flag, meaning] = gate ? ["dcrl.gate_threshold", "its threshold"] : (setting ?? []);
+  if (bands.length) about = bands.some(({ spans }) => spans.length) ? "Shaded: gate open" : "Gate never open";
+  const [flag, meaning] = gate ? ["dcrl.gate_threshold", "threshold"] : (setting ?? []);
   const levels = distinct(gated.map((run) => +run.settings[flag]));
   const rule = levels.length === 1 ? levels[0] : null;
   if (rule) about += `; dotted: ${meaning}`;

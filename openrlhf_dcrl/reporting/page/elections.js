@@ -159,10 +159,13 @@ class ElectionBrowser {
   responses(election, voters) {
     if (!election.stored) return note("This prompt's responses were not stored. --logger.sampled_prompts sets how many are.");
     const columns = voters.map(({ name, side }) => {
-      const own = election.responses.filter((response) => response[0] === side);
+      // The two open responses show the disagreement: the anchor's majority beside the other side's label.
+      const rank = ([, position]) => (position === (side ? election.label : election.majority) ? -1 : position);
+      const own = election.responses.filter((response) => response[0] === side).sort((a, b) => rank(a) - rank(b));
       const items = own.map(([, position, reward, text], index) => {
         const summary = [this.answer(election, position), html("span", { class: "note" }, reward === null ? " not trained on" : ` reward ${reward}`)];
-        return folded(summary, () => html("div", { class: "text" }, this.text(text)), { class: "response", open: index === 0 });
+        const open = index === 0;
+        return folded(summary, () => html("div", { class: "text" }, this.text(text)), { class: "response", open });
       });
       return items.length > 0 && html("div", {}, html("h3", {}, swatch(colour(side)), `${name} responses`), items);
     });
