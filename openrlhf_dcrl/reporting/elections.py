@@ -17,6 +17,8 @@ T = TypeVar("T")
 SIDES = ("anchor", "explorer")
 # These bound the time and memory spent on rollouts, over all runs. A paper-sized run is within both.
 MOST_BYTES_READ, MOST_ELECTIONS_READ = 400_000_000, 60_000
+# Converting one takes up to a millisecond, and a run that was asked to stop is waiting for its report.
+MOST_FORMULAS = 10_000
 LONGEST_PROMPT, LONGEST_ANSWER, LONGEST_RESPONSE, RESPONSE_EXCERPT = 4000, 200, 20_000, 3000
 VOTES_SHARE = 0.4  # of the budget, when the responses could fill the rest
 
@@ -137,18 +139,19 @@ def _candidates(election: StoredElection) -> list[str | None]:
 class _Selection:
     """The budget is checked before each addition, so it is passed by one addition at most."""
 
-    def __init__(self, stored: list[StoredElection], texts: Texts, budget: float) -> None:
+    def __init__(self, stored: list[StoredElection], texts: Texts, budget: float, formulas: float) -> None:
         self.entries: list[dict[str, Any]] = []
         self.responses = self.excerpts = 0
         self._stored, self._texts, self._budget = stored, texts, budget
-        self._size = -texts.size
+        self._size, self._formulas, self._earlier_conversions = -texts.size, formulas, texts.conversions
         response_characters = sum(len(response.text) for one in stored for response in one.responses)
         self._add_votes(VOTES_SHARE)
         self._add_responses(LONGEST_RESPONSE if response_characters < budget / 2 else RESPONSE_EXCERPT)
         self._add_votes(1.0)
 
     def _has_room(self, share: float) -> bool:
-        return self._size + self._texts.size < share * self._budget
+        conversions = self._texts.conversions - self._earlier_conversions
+        return self._size + self._texts.size < share * self._budget and conversions < share * self._formulas
 
     def _add_votes(self, share: float) -> None:
         while len(self.entries) < len(self._stored) and self._has_room(share):
@@ -174,10 +177,10 @@ class _Selection:
                 self.excerpts += len(response.text) > longest
 
 
-def choose_elections(run: RunReader, texts: Texts, budget: float, share_of_reading: float) -> list[dict[str, Any]]:
+def choose_elections(run: RunReader, texts: Texts, budget: float, share_of_work: float) -> list[dict[str, Any]]:
     """About `budget` bytes, counting what `texts` gains. What is left out goes into the run's notes."""
-    stored = _read(run, share_of_reading)
-    chosen = _Selection(stored, texts, budget)
+    stored = _read(run, share_of_work)
+    chosen = _Selection(stored, texts, budget, share_of_work * MOST_FORMULAS)
     if len(chosen.entries) < len(stored):
         overruled = [one.overruled for one in stored]
         run.notes.append(

@@ -37,7 +37,7 @@ def _content(run_dirs: Sequence[Path]) -> dict[str, Any]:
     texts, used = Texts(), size_of(runs)
     for position, (run, reader) in enumerate(zip(runs, readers.values(), strict=True)):
         budget = (DATA_BYTES - used - texts.size) / (len(runs) - position)
-        run["elections"] = choose_elections(reader, texts, budget, share_of_reading=1 / len(runs))
+        run["elections"] = choose_elections(reader, texts, budget, share_of_work=1 / len(runs))
         run["notes"] = reader.all_notes()
         used += size_of([run["elections"], run["notes"]])
     return {"version": __version__, "runs": runs, "texts": texts.texts, "formulas": texts.formulas}

@@ -39,6 +39,10 @@ class Texts:
         self._text_index: dict[tuple[str, bool], int] = {}
         self._formula_index: dict[str, int | None] = {}
 
+    @property
+    def conversions(self) -> int:
+        return len(self._formula_index)
+
     def add(self, text: str, *, is_answer: bool = False) -> int:
         if (text, is_answer) not in self._text_index:
             self._text_index[text, is_answer] = len(self.texts)

@@ -133,4 +133,4 @@ def test_a_paper_sized_run_fits_and_says_what_is_left_out(browser, show, tmp_pat
     assert "of 28,160 elections" in elections and "of 28,160 stored responses" in responses
     assert "without their middle" in shortened
     with_responses = browser.evaluate("DATA.runs[0].elections.filter(one => one.responses.length).map(one => one.step)")
-    assert {1, 220} <= set(with_responses) and len(set(with_responses)) > 100
+    assert {1, 220} <= set(with_responses) and len(set(with_responses)) > 50

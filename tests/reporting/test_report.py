@@ -115,6 +115,18 @@ def test_a_tight_budget_keeps_every_step_and_overruled_elections_first(tmp_path,
     assert run["notes"][0].startswith(f"{len(kept)} of 1,020 elections fit on this page, with 20 of the 20 overruled")
 
 
+def test_the_budget_of_bytes_bounds_long_responses_without_maths(tmp_path, monkeypatch):
+    write_run(tmp_path, steps=20)
+    for step in range(1, 21):
+        write_elections(
+            tmp_path, step, [overruled(index, response=f"{step} {index} 数 <" * 2000) for index in range(4)]
+        )
+    monkeypatch.setattr(report, "DATA_BYTES", 300_000)
+    run = reported(tmp_path)
+    assert 300_000 < (tmp_path / "report.html").stat().st_size < 370_000
+    assert {len(one["responses"]) for one in run["elections"]} == {0, 2}
+
+
 def test_limited_reading_covers_the_whole_run(tmp_path, monkeypatch):
     monkeypatch.setattr(elections, "MOST_ELECTIONS_READ", 10)
     run = reported(write_run(tmp_path, steps=17))

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -162,6 +163,20 @@ def test_wandb_gets_everything_and_a_resumed_run_keeps_its_id(tmp_path):
     table = json.loads(next(first_file.parent.glob("files/media/table/elections*.json")).read_text())
     (row,) = (dict(zip(table["columns"], cells, strict=True)) for cells in table["data"])
     assert (row["label"], row["anchor_majority"], row["explorer_votes"]) == ("12", "7", "3 × 12; 1 × 5")
+
+
+@pytest.mark.stack
+def test_without_a_login_wandb_logs_offline_and_asks_nothing(tmp_path, monkeypatch):
+    import wandb
+
+    # The tracker is told that W&B is online; the client itself stays offline.
+    logins = []
+    monkeypatch.setattr(wandb, "setup", lambda: SimpleNamespace(settings=SimpleNamespace(mode="online")))
+    monkeypatch.setattr(wandb, "login", lambda **options: logins.append(options))
+    (warning,) = attempt(logging_to(wandb={"project": "tests"}), write_run(tmp_path / "run", 0), range(1, 2), 0.5)
+    assert "no W&B login" in warning and logins == [{"prompt": False, "verify": False}]
+    (written,) = tmp_path.glob("run/wandb/offline-run-*/*.wandb")
+    assert history(wandb_records(written))[0]["reward/mean"] == 0.5
 
 
 @pytest.mark.stack
