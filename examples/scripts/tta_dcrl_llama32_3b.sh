@@ -1,0 +1,14 @@
+#!/usr/bin/env bash
+# Adapts Llama-3.2-3B-Instruct to a benchmark's questions, answers unseen: tta_dcrl_llama32_3b.sh BENCHMARK [flags]
+# Flags pass through to `dcrl adapt`. docs/cluster.md and --help list the environment variables.
+#SBATCH --nodes=1 --gpus-per-node=8 --ntasks-per-node=1 --exclusive --mem=0
+#SBATCH --signal=B:USR1@600 --requeue --open-mode=append
+set -euo pipefail
+
+root=${DCRL_ROOT:-$(dirname "$0")/../..}
+# sbatch runs a copy of this file, and remembers where the original is.
+[[ -f $root/examples/scripts/launch.sh || -z ${SLURM_JOB_ID:-} ]] ||
+    root=$(dirname "$(scontrol show job "$SLURM_JOB_ID" | sed -n 's/\.sh\( .*\)\?$//; s/^ *Command=//p')")/../..
+[[ -f $root/examples/scripts/launch.sh ]] || { echo "dcrl: cannot find the checkout. Set DCRL_ROOT to it." >&2; exit 2; }
+
+exec bash "$root/examples/scripts/launch.sh" adapt --config "$root/examples/recipes/tta/llama32_3b.yaml" "$@"

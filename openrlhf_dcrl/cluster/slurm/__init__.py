@@ -1,0 +1,1 @@
+"""Internal: the program behind examples/scripts/launch.sh. Like `cli`, it is an entry point: nothing imports it."""

@@ -1,0 +1,90 @@
+"""Submit a `dcrl` command to SLURM, run it in the allocation at hand, or run it on this machine."""
+
+import os
+import shlex
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from openrlhf_dcrl.cli.main import main as dcrl
+from openrlhf_dcrl.cluster.slurm import scheduler, submission
+from openrlhf_dcrl.cluster.slurm.allocation import run_in_allocation
+from openrlhf_dcrl.cluster.slurm.command import COMMANDS, Command, read_command
+from openrlhf_dcrl.cluster.slurm.gpus import visible_gpus
+from openrlhf_dcrl.cluster.slurm.messages import say
+from openrlhf_dcrl.cluster.slurm.options import VARIABLES, Options, read_options
+from openrlhf_dcrl.errors import DcrlError, InputError
+
+
+def show_help(name: str) -> int:
+    print(f"usage: launch.sh {'|'.join(COMMANDS)} [flags]\n\n{__doc__}\n\nenvironment variables:")
+    print("".join(f"  {variable:<23}{meaning}\n" for variable, meaning in VARIABLES.items()))
+    return dcrl([name, "--help"]) if name in COMMANDS else 0
+
+
+def become(command: Command) -> NoReturn:
+    """With no process in between, signals and the exit code need no forwarding."""
+    os.execv(sys.executable, [sys.executable, "-P", "-m", "openrlhf_dcrl", *command.arguments])
+
+
+def dry_run(command: Command, options: Options) -> NoReturn:
+    on_cluster = not options.local and scheduler.slurm_is_set_up()
+    kinds = submission.partition_kinds(options) if on_cluster else []
+    gpus = submission.choose_size(command, options, kinds)
+    if on_cluster:
+        say(f"Would submit: {shlex.join(submission.sbatch_command(command, options, gpus, kinds))}")
+    elif command.device == "cuda" and not (options.nodes or options.gpus_per_node) and visible_gpus() > sum(gpus):
+        gpus = [visible_gpus()]
+    become(command.fitted_to(gpus))
+
+
+def run_here(command: Command, options: Options) -> NoReturn:
+    if (options.nodes or 1) > 1:
+        raise InputError("DCRL_NODES needs SLURM. Unset it, or join a Ray cluster of your own with --ray.address.")
+    gpus = options.gpus_per_node
+    if command.device == "cuda":
+        if (visible := visible_gpus()) < (gpus or 1):
+            raise InputError(
+                f"This machine shows {visible} GPU(s), and the job needs {gpus or command.layout.gpus}. "
+                "Run it on a GPU machine or a SLURM login node, or add --device cpu with a small model."
+            )
+        gpus = gpus or visible
+    become(command.fitted_to([gpus]) if gpus else command)
+
+
+def launch(arguments: Sequence[str]) -> int:
+    if {"-h", "--help"} & set(arguments):
+        return show_help(arguments[0])
+    options = read_options(os.environ)
+    command = read_command(arguments, options)
+    if command.dry_run:
+        dry_run(command, options)
+    own_cluster = bool(command.settings.ray.address)
+    on_slurm = not (options.local or own_cluster) and ("SLURM_JOB_ID" in os.environ or scheduler.slurm_is_set_up())
+    if not options.container:
+        command.check_installation()
+    elif not on_slurm:
+        raise InputError("DCRL_CONTAINER works only through SLURM. Unset it, and run this script inside the container.")
+    if own_cluster:
+        say("Joining the Ray cluster that --ray.address or RAY_ADDRESS names; nothing is submitted or scaled.")
+        become(command)
+    if not on_slurm:
+        run_here(command, options)
+    if "SLURM_JOB_ID" in os.environ:
+        return run_in_allocation(command, options)
+    return submission.submit(command, options, arguments)
+
+
+def main() -> int:
+    try:
+        return launch(sys.argv[1:])
+    except DcrlError as error:
+        say(f"dcrl: {error}")
+        return error.exit_code
+    except KeyboardInterrupt:
+        say("dcrl: interrupted")
+        return 130
+
+
+if __name__ == "__main__":
+    sys.exit(main())

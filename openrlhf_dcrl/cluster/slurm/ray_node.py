@@ -1,0 +1,78 @@
+"""One node of a job's Ray cluster, as a program. It ends, with everything under it, when its input closes.
+
+`ray start` is not used: it takes fixed ports, and looks up a route to a public address.
+"""
+
+import argparse
+import os
+import select
+import shutil
+import signal
+import sys
+from pathlib import Path
+from typing import Any
+
+from openrlhf_dcrl.cluster.descendants import adopt_orphans, kill_descendants
+from openrlhf_dcrl.cluster.local_head import LOGICAL_CPUS, OBJECT_STORE_BYTES, keep_error_logs
+from openrlhf_dcrl.training.signals import EXIT_CODES
+
+VITAL_PROCESSES = ("raylet", "gcs_server")
+
+
+def start(address: str, head: str | None, gpus: int, scratch: Path) -> Any:
+    """Every port is left to the kernel, so jobs can share a host."""
+    from ray._private.node import Node
+    from ray._private.parameter import RayParams
+    from ray._private.utils import estimate_available_memory
+
+    no_idle_workers = {"enable_worker_prestart": False, "prestart_worker_first_driver": False}
+    parameters = RayParams(
+        node_ip_address=address,
+        gcs_address=head,
+        num_cpus=LOGICAL_CPUS,
+        num_gpus=gpus,
+        available_memory_bytes=estimate_available_memory(),
+        object_store_memory=min(OBJECT_STORE_BYTES, shutil.disk_usage("/dev/shm").free // 2 + 2**27),
+        temp_dir=str(scratch),
+        include_dashboard=False,
+        dashboard_agent_listen_port=0,
+        no_monitor=True,
+        _system_config=None if head else no_idle_workers,
+    )
+    return Node(parameters, head=head is None, shutdown_at_exit=False)
+
+
+def main() -> None:
+    # SLURM may signal every process of a job, and the ranks must live to write the checkpoint. Ray installs
+    # handlers of its own, which undo an ignored signal; a blocked one stays blocked in all descendants.
+    signal.pthread_sigmask(signal.SIG_BLOCK, EXIT_CODES)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--address", required=True)
+    parser.add_argument("--head")
+    parser.add_argument("--gpus", type=int, required=True)
+    parser.add_argument("--scratch", type=Path, required=True)
+    parser.add_argument("--logs", type=Path, required=True)
+    parser.add_argument("--address-fd", type=int, required=True)
+    args = parser.parse_args()
+    os.set_inheritable(args.address_fd, False)
+    adopt_orphans()
+    try:
+        node = start(args.address, args.head, args.gpus, args.scratch)
+        os.write(args.address_fd, node.gcs_address.encode())
+        while not select.select([sys.stdin], [], [], 1)[0]:
+            if any(name in VITAL_PROCESSES for name, _ in node.dead_processes()):
+                break
+    except Exception:
+        sys.excepthook(*sys.exc_info())
+    finally:
+        try:
+            kill_descendants()
+            keep_error_logs(args.scratch, args.logs)
+        finally:
+            shutil.rmtree(args.scratch, ignore_errors=True)
+            # Ray's exit handlers would wait for the processes that have just been killed.
+            os._exit(0)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The launch scripts, on a real SLURM."""
