@@ -32,7 +32,7 @@ def write_weights(tensors: Iterable[tuple[str, torch.Tensor]], folder: Path, fil
         held, total = held + tensor.nbytes, total + tensor.nbytes
     flush()
 
-    weight_map = {}
+    weight_map: dict[str, str] = {}
     for number, names in enumerate(files):
         file = f"model-{number + 1:05}-of-{len(files):05}.safetensors" if len(files) > 1 else "model.safetensors"
         (folder / f"part-{number}").rename(folder / file)

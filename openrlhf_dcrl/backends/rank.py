@@ -95,7 +95,9 @@ class TrainerRank(ABC):
         address, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
         store = meeting_point(address, port, rank, ranks, settings.run.startup_timeout)
         timeout = timedelta(seconds=settings.run.timeout)
-        dist.init_process_group(profile_of(settings).collectives, store=store, rank=rank, world_size=ranks, timeout=timeout)
+        dist.init_process_group(
+            profile_of(settings).collectives, store=store, rank=rank, world_size=ranks, timeout=timeout
+        )
 
     def load(self, settings: Settings, model_dir: Path, copies: Sequence[str]) -> None:
         """Start from a Hugging Face model. May be called again, for another run on the same processes."""

@@ -40,6 +40,8 @@ def run(args: argparse.Namespace) -> None:
             make_task(task, settings.train.seed, console.say)
 
     folder = run_job(make_plan(recipe, flags))
-    before, after = (next(iter(scores.values()))["scores"]["pass@1"]["mean"] for scores in folder.first_and_last_scores())
+    before, after = (
+        next(iter(scores.values()))["scores"]["pass@1"]["mean"] for scores in folder.first_and_last_scores()
+    )
     write_json(folder.path / "summary.json", {"format": 1, "accuracy_before": before, "accuracy_after": after})
     print(f"held-out accuracy before: {before:.1%}\nheld-out accuracy after:  {after:.1%}\nreport: {folder.report}")

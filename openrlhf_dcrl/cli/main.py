@@ -1,6 +1,7 @@
 """The `dcrl` program. Only the chosen command's module is imported, so `--help` is quick."""
 
 import argparse
+import difflib
 import importlib
 import os
 import sys
@@ -31,6 +32,12 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message}. See `{self.prog} --help`.")
 
 
+def _unknown_argument(argument: str, parser: argparse.ArgumentParser) -> str:
+    flag = argument.partition("=")[0]  # a value may be a secret
+    close = difflib.get_close_matches(flag, parser._option_string_actions, n=1, cutoff=0.8)
+    return f"{flag} is not supported by this command" + (f"; the closest is {close[0]}" if close else "")
+
+
 def dispatch(argv: Sequence[str]) -> int:
     parser = Parser(prog="dcrl", description="Train language models to reason without labels.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=__version__)
@@ -40,7 +47,10 @@ def dispatch(argv: Sequence[str]) -> int:
         if argv and argv[0] == name:
             module = importlib.import_module(f"openrlhf_dcrl.cli.{name}")
             module.add_arguments(subparser)
-            return module.run(subparser.parse_args(argv[1:])) or 0
+            args, unknown = subparser.parse_known_args(argv[1:])
+            if unknown:
+                subparser.error(_unknown_argument(unknown[0], subparser))
+            return module.run(args) or 0
     parser.parse_args(argv)
     return 0
 

@@ -16,6 +16,8 @@ class _Host:
         self._guest = getattr(importlib.import_module(module), name)(*args)
 
     def call(self, method: str, *args: Any) -> Any:
+        # Ray's own title would say only "call"; this shows in `ps` what a stuck process is doing.
+        ray._raylet.setproctitle(f"ray::{type(self).__name__}.{method}")
         try:
             return getattr(self._guest, method)(*args)
         finally:

@@ -19,14 +19,13 @@ class ProcessDied(RunError):
 
 
 def _failure(name: str, doing: str, error: RayError) -> RunError:
+    print(error)  # the remote traceback, for the log file
     if isinstance(error, RayTaskError):
-        print(error.traceback_str)  # for the log file
         cause = error.cause
         if isinstance(cause, RunError):
             return RunError(f"{name}: {cause}")
         kind = "" if isinstance(cause, DcrlError) else f"{type(cause).__name__}: "
         return RunError(f"{name} failed while {doing}: {kind}{cause}")
-    print(error)
     if isinstance(error, RayActorError):
         return ProcessDied(f"{name} died while {doing}: it was killed, ran out of memory or lost its node.")
     return RunError(f"{name} failed while {doing}: {str(error).splitlines()[0]}")

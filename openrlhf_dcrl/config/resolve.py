@@ -65,9 +65,10 @@ def drop_idle_settings(
     defaults, values = values_of(Settings()), values_of(settings)
     dropped = []
     for key, need in _idle_settings(settings, has_shadow, reads_rephrasings).items():
+        # A parallel size of 1 or a switch left off asks for nothing, so nothing is ignored.
+        if key in flags and (values[key] != defaults[key] or values[key] not in (1, False, None)):
+            raise InputError(f"--{key} has no effect here: it needs {need}. Remove it, or change that.")
         if values[key] != defaults[key]:
-            if key in flags:
-                raise InputError(f"--{key} has no effect here: it needs {need}. Remove it, or change that.")
             dropped.append(key)
             values[key] = defaults[key]
     return build_settings(values), [f"Not used in this set-up: {', '.join(dropped)}."] if dropped else []

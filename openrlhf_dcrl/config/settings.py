@@ -44,7 +44,9 @@ class Run(Section):
 
 
 class Ray(Section):
-    address: str | None = Field(None, description="Ray cluster to join. Default: $RAY_ADDRESS, else a private local one")
+    address: str | None = Field(
+        None, description="Ray cluster to join. Default: $RAY_ADDRESS, else a private local one"
+    )
 
 
 class Cluster(Section):
@@ -207,7 +209,9 @@ class Reward(Section):
 
 
 class Eval(Section):
-    dataset: str | None = Field(None, description="Benchmarks or files, separated by commas; `all` is the paper's eight")
+    dataset: str | None = Field(
+        None, description="Benchmarks or files, separated by commas; `all` is the paper's eight"
+    )
     split: str | None = Field(None, description="Split of a folder or hub data set")
     max_samples: Count | None = Field(None, description="At most this many questions of each")
     steps: Count | None = Field(None, description="Also evaluate every this many steps, besides before and after")

@@ -41,11 +41,10 @@ def _conditions(settings: Settings, benchmarks: Sequence[Benchmark]) -> dict[str
 
 def _claim(folder: Path, conditions: dict[str, Any]) -> None:
     path = folder / "conditions.json"
-    if not path.is_file():
-        if any(folder.glob("*.jsonl")) or (folder / "scores.json").exists():
+    if any(whole_records(responses) for responses in folder.glob("*.jsonl")):
+        if not path.is_file():
             raise InputError(f"{folder} holds other results. Choose another --run.dir.")
-    elif changed := [key for key, value in read_json(path).items() if value != conditions.get(key)]:
-        if any(whole_records(responses) for responses in folder.glob("*.jsonl")):
+        if changed := [key for key, value in read_json(path).items() if value != conditions.get(key)]:
             raise InputError(f"{folder} holds an evaluation with other {', '.join(changed)}. Choose another --run.dir.")
     write_json(path, conditions)
 

@@ -50,7 +50,7 @@ class Console:
     def __enter__(self) -> "Console":
         self.log.parent.mkdir(parents=True, exist_ok=True)
         # Never closed: logging handlers that libraries create during the job keep writing to it.
-        self._file = _BestEffortLog(open(self.log, "ab", buffering=0), errors="replace", write_through=True)  # noqa: SIM115
+        self._file = _BestEffortLog(open(self.log, "ab", buffering=0), errors="replace", write_through=True)
         self._terminal = self._exit.enter_context(os.fdopen(os.dup(2), "w", buffering=1, errors="replace"))
         sys.stdout.flush()
         sys.stderr.flush()

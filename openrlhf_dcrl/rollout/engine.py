@@ -24,7 +24,9 @@ class Engine(RolloutActor):
     How requests are batched then does not depend on timing, so a resumed run draws what an unbroken one would.
     """
 
-    def __init__(self, settings: Settings, model_dir: Path, tensor_parallel: int, real_weights_version: str | None) -> None:
+    def __init__(
+        self, settings: Settings, model_dir: Path, tensor_parallel: int, real_weights_version: str | None
+    ) -> None:
         use_node_address()
         executor = "uni" if tensor_parallel == 1 else "mp"
         self._configure_device_env(backend=executor, bundle_indices=None, num_gpus=tensor_parallel)

@@ -46,7 +46,9 @@ class GlooReceiver(NCCLWeightTransferEngine):
         for part in _buckets(sizes, self.packed_buffer_size_bytes):
             bucket = torch.empty(sum(sizes[part]), dtype=torch.uint8)
             self.model_update_group.broadcast(bucket, src=0)
-            tensors = unpack_tensor(bucket, update_info.names[part], update_info.shapes[part], dtypes[part], sizes[part])
+            tensors = unpack_tensor(
+                bucket, update_info.names[part], update_info.shapes[part], dtypes[part], sizes[part]
+            )
             with disable_mtp_completeness_check():
                 self.model.load_weights(tensors)
 

@@ -18,7 +18,6 @@ from openrlhf_dcrl.errors import InputError
 from openrlhf_dcrl.rollout.samples import Sampler
 
 
-
 def _pool(settings: Settings) -> PoolLayout:
     return PoolLayout("anchor", known(settings.vllm.num_engines), settings.vllm.tensor_parallel_size)
 
@@ -53,7 +52,9 @@ def standalone_engines(settings: Settings, logs: Path) -> Iterator[Sampler]:
         from openrlhf_dcrl.cluster.waiting import wait_for
         from openrlhf_dcrl.rollout.pool import STORED_WEIGHTS, Pool
 
-        no_trainer = Layout(nodes=1, ranks=0, tensor=1, pipeline=1, context=1, expert=1, pools=(layout,), colocated=False)
+        no_trainer = Layout(
+            nodes=1, ranks=0, tensor=1, pipeline=1, context=1, expert=1, pools=(layout,), colocated=False
+        )
         reservation = Reservation(no_trainer, settings)
 
         def options(index: int) -> dict[str, Any]:
@@ -62,6 +63,8 @@ def standalone_engines(settings: Settings, logs: Path) -> Iterator[Sampler]:
         try:
             pool = Pool(layout, settings, model_dir, options, stored_weights=True)
             wait_for(pool.launch(), "starting", settings.run.startup_timeout)
-            yield lambda requests, sampling: pool.submit(requests, sampling, STORED_WEIGHTS).result(settings.run.timeout)
+            yield lambda requests, sampling: pool.submit(requests, sampling, STORED_WEIGHTS).result(
+                settings.run.timeout
+            )
         finally:
             reservation.release()

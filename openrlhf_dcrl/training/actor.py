@@ -22,6 +22,8 @@ RANK_CLASSES = {
     "megatron": "openrlhf_dcrl.backends.megatron.rank:MegatronRank",
     "deepspeed": "openrlhf_dcrl.backends.deepspeed.rank:DeepSpeedRank",
 }
+# Rank 0's own deadline should pass first: it knows which engine is silent.
+SYNC_GRACE_SECONDS = 30
 
 
 def totals_of(batch: Sequence[TokenSequence]) -> Totals:
@@ -52,9 +54,9 @@ class Actor:
         calls = self._group.async_run_method(remote_method, *args)
         return {f"trainer rank {rank}": call for rank, call in enumerate(calls)}
 
-    def _call(self, doing: str, method: str, *args: Any, starting: bool = False) -> list[Any]:
+    def _call(self, doing: str, method: str, *args: Any, starting: bool = False, grace: float = 0) -> list[Any]:
         run = self._settings.run
-        timeout = run.startup_timeout if starting else run.timeout
+        timeout = (run.startup_timeout if starting else run.timeout) + grace
         return list(wait_for(self._submit("call", method, *args), doing, timeout).values())
 
     def _compute(self, doing: str, method: str, batch: Sequence[TokenSequence], *args: Any) -> list[Any]:
@@ -89,7 +91,9 @@ class Actor:
         merged = {index: values for part in parts for index, values in part.items()}
         return [merged[index] for index in range(len(batch))]
 
-    def unlearn(self, batch: Sequence[TokenSequence], rate: float, seed: int, target_kl: float | None = None) -> PassReport:
+    def unlearn(
+        self, batch: Sequence[TokenSequence], rate: float, seed: int, target_kl: float | None = None
+    ) -> PassReport:
         self._changes["shadow"] += 1
         return _combine(self._compute("unlearning", "unlearn", batch, totals_of(batch), rate, seed, target_kl))
 
@@ -111,11 +115,13 @@ class Actor:
 
     def connect(self, pool: Pool) -> None:
         doing = f"forming the {pool.name} pool's sync group"
-        self._call(doing, "connect", pool.name, pool.engines, pool.layout.gpus, starting=True)
+        self._call(doing, "connect", pool.name, pool.engines, pool.layout.gpus, starting=True, grace=SYNC_GRACE_SECONDS)
 
     def send(self, pool: Pool, weights: Weights) -> None:
         pool.version = None
-        self._call(f"syncing the {pool.name} pool", "send", pool.name, weights, self.version(weights))
+        self._call(
+            f"syncing the {pool.name} pool", "send", pool.name, weights, self.version(weights), grace=SYNC_GRACE_SECONDS
+        )
         pool.version = self.version(weights)
 
     def save_weights(self, folder: Path, weights: Weights = "policy") -> None:

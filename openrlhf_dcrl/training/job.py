@@ -37,7 +37,9 @@ def run_job(plan: Plan, stack: "Stack | None" = None) -> RunFolder:
         context.callback(_write_report, folder, console)
 
         pools = " and ".join(f"{pool.engines} {pool.name}" for pool in plan.layout.pools)
-        console.say(f"Starting {plan.layout.ranks} {settings.backend} rank(s) and {pools} engine(s). Log: {console.log}")
+        console.say(
+            f"Starting {plan.layout.ranks} {settings.backend} rank(s) and {pools} engine(s). Log: {console.log}"
+        )
         context.enter_context(ray_runtime(settings, plan.layout.gpus, folder.logs))
         stop.listen()
         # These import Ray, which reads the environment that `ray_runtime` has just prepared.

@@ -47,7 +47,9 @@ def _accuracies(
     graded = [(vote, answers) for vote, answers in zip(votes, right, strict=True) if answers is not None]
     if not graded:
         return {}
-    correct = {sample: found in answers for vote, answers in graded for sample, found in _answers_by_sample(vote).items()}
+    correct = {
+        sample: found in answers for vote, answers in graded for sample, found in _answers_by_sample(vote).items()
+    }
     metrics = {
         "label/majority_accuracy": fmean(vote.election.anchor_majority in answers for vote, answers in graded),
         "response/accuracy": fmean(correct[sample] for vote, _ in graded for sample in vote.anchor),

@@ -84,7 +84,9 @@ def choose_settings(recipe: Mapping[str, Any], flags: Mapping[str, Any]) -> tupl
     return settings, method, notes
 
 
-def fit_to_model(settings: Settings, method: type[Method], config: Mapping[str, Any]) -> tuple[Layout, ModelShape | None]:
+def fit_to_model(
+    settings: Settings, method: type[Method], config: Mapping[str, Any]
+) -> tuple[Layout, ModelShape | None]:
     shape = read_shape(config) if settings.backend == "megatron" else None
     resolve.resolve_counts(settings, shape)
     resolve.resolve_lengths(settings, context_length(config))

@@ -47,7 +47,9 @@ def write_config(path: Path, settings: Settings) -> None:
 def changed_settings(path: Path, settings: Settings, free: Sequence[str]) -> list[str]:
     before, now = values_of(build_settings(read_recipe(path))), values_of(stored_form(settings))
     return [
-        f"--{key} was {before[key]!r}, is {now[key]!r}" for key in now if before[key] != now[key] and not under(key, free)
+        f"--{key} was {before[key]!r}, is {now[key]!r}"
+        for key in now
+        if before[key] != now[key] and not under(key, free)
     ]
 
 

@@ -132,13 +132,20 @@ class DeepSpeedRank(TrainerRank):
         return [(one.ds_tensor if self.partitioned else one).data.view(-1) for one in self.parameters.values()]
 
     def _shards(self) -> Iterator[Shard]:
+        if self.adam_steps and not self.partitioned:
+            # ZeRO-2 links weights to their moments once, after only the first parameter group has stepped.
+            self.engine.optimizer._hp_optimizer_states_linked = False
+            self.engine.optimizer._lazy_init_hp_params_optimizer_state()
         gradient_of = zero_access.safe_get_local_grad if self.partitioned else zero_access.safe_get_full_grad
         state_of = (
-            zero_access.safe_get_local_optimizer_state if self.partitioned else zero_access.safe_get_full_optimizer_state
+            zero_access.safe_get_local_optimizer_state
+            if self.partitioned
+            else zero_access.safe_get_full_optimizer_state
         )
         for (name, parameter), weight in zip(self.parameters.items(), self._weights(), strict=True):
             exp_avg, exp_avg_sq = (
-                state_of(parameter, moment).view(-1) if self.adam_steps else None for moment in ("exp_avg", "exp_avg_sq")
+                state_of(parameter, moment).view(-1) if self.adam_steps else None
+                for moment in ("exp_avg", "exp_avg_sq")
             )
             yield Shard(
                 name=f"{name}/{self.data_rank}" if self.partitioned else name,
@@ -187,7 +194,9 @@ class DeepSpeedRank(TrainerRank):
     def save_checkpoint(self, folder: Path) -> None:
         self.engine.save_checkpoint(str(folder), tag=CHECKPOINT_TAG, save_latest=False)
         if "average" in self.copies.tensors and (self.partitioned or self.data_rank == 0):
-            save_file(dict(zip(self.parameters, self.copies.tensors["average"], strict=True)), self._average_file(folder))
+            save_file(
+                dict(zip(self.parameters, self.copies.tensors["average"], strict=True)), self._average_file(folder)
+            )
 
     def _load_checkpoint(self, folder: Path) -> None:
         self.engine.load_checkpoint(str(folder), tag=CHECKPOINT_TAG, load_lr_scheduler_states=False)

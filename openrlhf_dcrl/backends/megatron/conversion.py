@@ -110,7 +110,9 @@ class Converter:
             dist.all_gather(shards, mine, self._tensor)
         by_rank = [_unfuse(entry, shard, len(shards)) for shard in shards]
         dimension = COLUMNS if entry.split == COLUMNS else ROWS
-        parts = [torch.cat(pieces, dimension) if len(pieces) > 1 else pieces[0] for pieces in zip(*by_rank, strict=True)]
+        parts = [
+            torch.cat(pieces, dimension) if len(pieces) > 1 else pieces[0] for pieces in zip(*by_rank, strict=True)
+        ]
         parts = [part[: size[0]] for part, size in zip(parts, entry.parts, strict=True)]
         if len(entry.hf) < len(parts):
             parts = [torch.cat(parts)]

@@ -38,6 +38,11 @@ def _on_cpu(factory: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]
     return create
 
 
+def _already_on_host(value: Any, as_numpy: bool = False, record_stream: bool = False) -> Any:
+    """Megatron converts all-to-all split sizes only when it copies them off a GPU."""
+    return value.numpy() if as_numpy and torch.is_tensor(value) else value
+
+
 def _replace(owner: Any, **replacements: Any) -> None:
     for name, replacement in replacements.items():
         setattr(owner, name, replacement)
@@ -48,6 +53,7 @@ def install() -> None:
     # Megatron's modules compile and annotate with the real classes, so they are imported first.
     import megatron.core.models.gpt  # noqa: F401
     from megatron.core.tensor_parallel import random
+    from megatron.core.transformer.moe import token_dispatcher
 
     tensor_type = torch.Tensor.type
 
@@ -73,3 +79,4 @@ def install() -> None:
         _get_cuda_rng_state=lambda *args, **kwargs: torch.get_rng_state(),
         _set_cuda_rng_state=lambda state, *args, **kwargs: torch.set_rng_state(state),
     )
+    _replace(token_dispatcher, maybe_move_tensor_to_cpu=_already_on_host)

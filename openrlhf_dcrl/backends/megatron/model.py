@@ -9,6 +9,7 @@ import torch.nn.functional as F
 from megatron.core import parallel_state
 from megatron.core.models.gpt import GPTModel
 from megatron.core.models.gpt.gpt_layer_specs import get_gpt_layer_local_spec
+from megatron.core.transformer.moe import moe_utils
 from megatron.core.transformer.transformer_block import TransformerBlockSubmodules
 from megatron.core.transformer.transformer_config import TransformerConfig
 
@@ -43,6 +44,8 @@ def _pipeline_layout(layers: int, stages: int) -> list[list[str]] | None:
 def _expert_options(shape: ModelShape) -> dict[str, Any]:
     if not shape.experts:
         return {}
+    # Without Transformer Engine, megatron-core 0.16.1 reads this name but never defines it.
+    vars(moe_utils).setdefault("te_general_gemm", None)
     return {
         "num_moe_experts": shape.experts,
         "moe_ffn_hidden_size": shape.ffn,

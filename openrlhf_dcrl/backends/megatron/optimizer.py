@@ -28,7 +28,9 @@ class ShardedOptimizer:
     def __init__(self, model: torch.nn.Module, settings: Settings, dtype: torch.dtype) -> None:
         self._distributed = settings.megatron.distributed_optimizer
         config: Any = model.config
-        ddp_config = DistributedDataParallelConfig(grad_reduce_in_fp32=True, use_distributed_optimizer=self._distributed)
+        ddp_config = DistributedDataParallelConfig(
+            grad_reduce_in_fp32=True, use_distributed_optimizer=self._distributed
+        )
         self.ddp = DistributedDataParallel(config, ddp_config, model)
         config.finalize_model_grads_func = finalize_model_grads
         adam = settings.actor.adam

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+import torch.distributed as dist
 from megatron.core import parallel_state, tensor_parallel
 from megatron.core.packed_seq_params import PackedSeqParams
 from megatron.core.pipeline_parallel import get_forward_backward_func
@@ -27,13 +28,21 @@ from openrlhf_dcrl.config.model_shape import read_shape
 from openrlhf_dcrl.config.settings import Settings
 
 
+def _destroy_subgroups() -> None:
+    """Megatron only forgets its groups, and each keeps threads and buffers until torch is told too."""
+    parallel_state.destroy_model_parallel()
+    for group in list(dist.distributed_c10d._world.pg_map):
+        if group is not dist.group.WORLD:
+            dist.destroy_process_group(group)
+
+
 def start_model_parallel(settings: Settings) -> None:
     if settings.device == "cpu":
         from openrlhf_dcrl.backends.megatron import cpu_shim
 
         cpu_shim.install()
     megatron = settings.megatron
-    parallel_state.destroy_model_parallel()
+    _destroy_subgroups()
     parallel_state.initialize_model_parallel(
         tensor_model_parallel_size=megatron.tensor_parallel_size,
         pipeline_model_parallel_size=megatron.pipeline_parallel_size,
@@ -88,7 +97,11 @@ class MegatronRank(TrainerRank):
             packed = pack(batch.sequences, batch.width, multiple, self.context_group.rank(), self.context_group.size())
             offsets, longest = self._indices(packed.offsets).int(), int(np.diff(packed.offsets).max())
             boundaries = PackedSeqParams(
-                qkv_format="thd", cu_seqlens_q=offsets, cu_seqlens_kv=offsets, max_seqlen_q=longest, max_seqlen_kv=longest
+                qkv_format="thd",
+                cu_seqlens_q=offsets,
+                cu_seqlens_kv=offsets,
+                max_seqlen_q=longest,
+                max_seqlen_kv=longest,
             )
 
             def finish(hidden: torch.Tensor, non_loss_data: bool = False) -> tuple[torch.Tensor, None] | None:

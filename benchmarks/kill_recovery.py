@@ -1,0 +1,176 @@
+"""SIGKILL at seeded random moments: does the run still end with the unbroken run's weights and no process left?
+
+    python benchmarks/kill_recovery.py [--kills 20] [--seed 0] [--folder runs/kill-recovery]
+
+The kills hit one long run in turn. After each that ends the job, the same command is given again.
+"""
+
+import argparse
+import json
+import os
+import random
+import signal
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+from safetensors.torch import load_file
+
+from openrlhf_dcrl.cluster.descendants import adopt_orphans
+from openrlhf_dcrl.demo.task import make_task
+
+VICTIMS = {"driver": "", "rank": "TrainerRank", "engine": "Engine", "reward worker": "RewardWorker"}
+MOMENTS = ("any", "mid-save", "mid-sync")
+PATIENCE_SECONDS = 400
+
+
+@dataclass(frozen=True)
+class Kill:
+    victim: str
+    moment: str
+    delay: float = 0.0
+    signal: int = signal.SIGKILL
+
+
+def draw_kills(count: int, seed: int) -> list[Kill]:
+    """Every pair of victim and moment comes up before any repeats."""
+    chance = random.Random(seed)
+    pairs = [(victim, moment) for victim in VICTIMS for moment in MOMENTS]
+    drawn = [pair for _ in range(count // len(pairs) + 1) for pair in chance.sample(pairs, len(pairs))]
+    return [Kill(victim, moment, chance.random()) for victim, moment in drawn[:count]]
+
+
+def titled(parent: psutil.Process, title: str) -> list[psutil.Process]:
+    found = []
+    for process in parent.children(recursive=True):
+        try:
+            if process.status() != psutil.STATUS_ZOMBIE and title in " ".join(process.cmdline()):
+                found.append(process)
+        except psutil.Error:
+            continue
+    return found
+
+
+def steps_done(run: Path) -> int:
+    return (run / "metrics.jsonl").read_text().count("\n") if (run / "metrics.jsonl").exists() else 0
+
+
+class Job:
+    def __init__(self, run: Path, steps: int, flags: list[str]) -> None:
+        self.run, self.log = run, run.with_suffix(".log")
+        self.command = [sys.executable, "-m", "openrlhf_dcrl", "demo", f"--run.dir={run}", f"--train.max_steps={steps}"]
+        self.command += ["--rollout.batch_size=8", "--eval.max_samples=8", "--ckpt.max_num=1", *flags]
+        self.already_running = set(titled(psutil.Process(), ""))
+        self.start()
+
+    def start(self) -> None:
+        with self.log.open("w") as log:
+            self.driver = subprocess.Popen(self.command, stdout=log, stderr=log, start_new_session=True)
+
+    def steps_printed(self) -> int:
+        return self.log.read_text().count("\nstep ")
+
+    def wait_until(self, condition, what: str) -> bool:
+        """False if the job ends first."""
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        while not condition():
+            if self.driver.poll() is not None:
+                return False
+            if time.monotonic() > deadline:
+                self.driver.kill()
+                raise TimeoutError(f"Waited {PATIENCE_SECONDS} s for {what}; see {self.log}")
+            time.sleep(0.004)
+        return True
+
+    def check_nothing_is_left(self) -> None:
+        self.driver.wait(PATIENCE_SECONDS)
+        deadline = time.monotonic() + 30
+        while left := set(titled(psutil.Process(), "")) - self.already_running:
+            if time.monotonic() > deadline:
+                raise RuntimeError(f"Processes outlived the job: {left}")
+            time.sleep(0.2)
+
+    def strike(self, kill: Kill) -> str:
+        """Returns the job's last words if it ended, else an empty string."""
+        printed = self.steps_printed()
+        if not self.wait_until(lambda: self.steps_printed() > max(printed, 1), "a step"):
+            raise RuntimeError(f"The job ended before it was struck; see {self.log}")
+        driver = psutil.Process(self.driver.pid)
+        victims = [driver] if kill.victim == "driver" else titled(driver, VICTIMS[kill.victim])
+        victim, engines = victims[int(kill.delay * 1000) % len(victims)], titled(driver, "Engine")
+        if kill.moment == "mid-save":
+            self.wait_until(lambda: any(self.run.glob("checkpoints/step-??????.partial/*/*")), "a save")
+        elif kill.moment == "mid-sync":
+            syncing = [victim] if victim in engines else engines
+            self.wait_until(lambda: any("receive_weights" in one.cmdline()[0] for one in syncing), "a sync")
+        else:
+            time.sleep(kill.delay)
+        printed = self.steps_printed()
+        if kill.signal == signal.SIGINT:
+            os.killpg(self.driver.pid, signal.SIGINT)  # as a terminal sends it
+        else:
+            victim.send_signal(kill.signal)
+        if self.wait_until(lambda: self.steps_printed() > printed + 1, "the job to recover or end"):
+            return ""
+        self.check_nothing_is_left()
+        messages = [line for line in self.log.read_text().splitlines() if line.startswith("dcrl: ")]
+        outcome = f"exit {self.driver.returncode} {' '.join(messages)}".strip()
+        self.start()
+        return outcome
+
+    def finish(self) -> None:
+        self.check_nothing_is_left()
+        if self.driver.returncode:
+            raise RuntimeError(f"The job failed; see {self.log}")
+
+
+def compare(first: Path, second: Path) -> tuple[float, bool]:
+    """The largest difference in a weight, and whether all metrics but timings are the same."""
+    mine, theirs = (load_file(run / "model/model.safetensors") for run in (first, second))
+    lines = [
+        [{key: value for key, value in json.loads(line).items() if not key.startswith("timing/")} for line in file]
+        for file in ((run / "metrics.jsonl").read_text().splitlines() for run in (first, second))
+    ]
+    return max(float((mine[name] - theirs[name]).abs().max()) for name in mine), lines[0] == lines[1]
+
+
+def survive(folder: Path, task: Path, kills: list[Kill], flags: list[str]) -> tuple[list[str], float, bool]:
+    adopt_orphans()
+    broken, unbroken = folder / "broken", folder / "unbroken"
+    for run in (broken, unbroken):
+        run.mkdir(parents=True)
+        (run / "task").symlink_to(task.resolve())
+    steps = 5 * len(kills) + 2
+    job, outcomes = Job(broken, steps, [*flags, "--ckpt.save_steps=2"]), []
+    try:
+        for kill in kills:
+            outcomes.append(job.strike(kill))
+            print(
+                f"{kill.victim:14}{kill.moment:10}step {steps_done(broken):<4}{outcomes[-1] or 'went on'}", flush=True
+            )
+        job.finish()
+        job = Job(unbroken, steps, [*flags, "--ckpt.save_steps=-1"])
+        job.finish()
+    finally:
+        job.driver.kill()
+    return outcomes, *compare(broken, unbroken)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--kills", type=int, default=20)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--folder", type=Path, default=Path(f"runs/kill-recovery-{time.strftime('%Y%m%d-%H%M%S')}"))
+    args, flags = parser.parse_known_args()
+    make_task(args.folder / "task", args.seed, print)
+    outcomes, difference, same = survive(args.folder, args.folder / "task", draw_kills(args.kills, args.seed), flags)
+    print(f"{len(outcomes)} kills, {sum(map(bool, outcomes))} resumes, no process left")
+    print(f"largest weight difference from the unbroken run: {difference:.1e}; same metrics: {same}")
+    return 0 if difference <= 1e-6 and same else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

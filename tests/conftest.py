@@ -1,0 +1,30 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from openrlhf_dcrl.cluster.environment import NO_TELEMETRY
+
+os.environ.update(NO_TELEMETRY, WANDB_MODE="offline", WANDB_ERROR_REPORTING="false", DS_ACCELERATOR="cpu")
+os.environ.pop("RAY_ADDRESS", None)
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def task(tmp_path_factory):
+    """The demo's model and questions."""
+    from openrlhf_dcrl.demo.task import make_task
+
+    folder = tmp_path_factory.mktemp("demo") / "task"
+    make_task(folder, seed=7, say=print)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def distilgpt2():
+    from huggingface_hub import snapshot_download
+
+    return Path(snapshot_download("distilbert/distilgpt2", allow_patterns=["*.json", "*.txt", "*.safetensors"]))

@@ -1,0 +1,39 @@
+#!/usr/bin/env bash
+# Installs what is missing, then lints and tests.
+#   bash tests/run.sh           everything, on real Ray, vLLM, Megatron, DeepSpeed and SLURM
+#   bash tests/run.sh --quick   only what starts none of those
+# Other arguments go to pytest.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+venv="${DCRL_VENV:-$PWD/.venv}"
+
+install_system_tools() {
+    local missing=() pair
+    for pair in slurmctld:slurmctld slurmd:slurmd sbatch:slurm-client munged:munge ip:iproute2 strace:strace \
+        chromium:chromium git:git; do
+        PATH="$PATH:/usr/sbin" command -v "${pair%%:*}" >/dev/null || missing+=("${pair##*:}")
+    done
+    ((${#missing[@]})) || return 0
+    if ((EUID == 0)) && command -v apt-get >/dev/null; then
+        apt-get update -qq
+        DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+    else
+        echo "Tests that need these will be skipped: ${missing[*]}" >&2
+    fi
+}
+
+selection=()
+if [[ "${1:-}" == --quick ]]; then
+    shift
+    selection=(-m "not stack")
+else
+    install_system_tools
+fi
+bash scripts/ensure_venv.sh cpu test
+export PATH="$venv/bin:$PATH"
+
+ruff check .
+ruff format --check .
+mypy
+shellcheck -x .ci/run tests/run.sh scripts/*.sh examples/scripts/*.sh
+pytest "${selection[@]}" "$@"

@@ -1,0 +1,348 @@
+"""Every family, layout and backend against one plain transformers implementation, on fixed rollouts."""
+
+import hashlib
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from openrlhf_dcrl.backends.hf_files import write_description
+from openrlhf_dcrl.backends.messages import Reading, TokenSequence, Totals
+from tests import reference
+from tests.stack.conftest import inside, ranks_of
+from tests.tiny_models import VOCAB
+
+pytestmark = pytest.mark.stack
+
+TEMPERATURE, RATE, TOLERANCE = 0.7, 1e-2, 1e-5
+# Adam divides by the gradient's size, so a tiny eps would blow rounding noise in a zero gradient up to a full step.
+ADAM_EPS, MAX_NORM, DECAY = 1e-3, 0.1, 0.1
+FLAGS = {
+    "rollout.temperature": TEMPERATURE,
+    "actor.adam.eps": ADAM_EPS,
+    "actor.max_norm": MAX_NORM,
+    "actor.adam.weight_decay": DECAY,
+    "train.micro_batch_size": 2,
+}
+TP2 = {"megatron.tensor_parallel_size": 2}
+PP2 = {"megatron.pipeline_parallel_size": 2}
+EP2 = {"megatron.expert_parallel_size": 2}
+SEQUENCE = {"megatron.sequence_parallel": True}
+BY_TOKENS = {"train.dynamic_batch_enable": True, "train.max_tokens_per_gpu": 50}
+RECOMPUTE = {"actor.gradient_checkpointing_enable": True}
+ZERO2, ZERO3 = ({"backend": "deepspeed", "ds.zero_stage": stage} for stage in (2, 3))
+LAYOUTS = {
+    "tp1": (1, {}),
+    "tp2": (2, TP2),
+    "tp2-plain-optimizer": (2, TP2 | {"megatron.distributed_optimizer": False}),
+    "pp2": (2, PP2),
+    "dp2": (2, BY_TOKENS),
+    "dp2-plain-optimizer": (2, {"megatron.distributed_optimizer": False}),
+    "ep2": (2, EP2),
+    "tp2-sp": (2, TP2 | SEQUENCE | RECOMPUTE),
+    "tp2-pp2-sp": (4, TP2 | PP2 | SEQUENCE | BY_TOKENS | RECOMPUTE),
+    "pp2-dp2": (4, PP2),
+    "tp2-ep2-sp": (4, TP2 | EP2 | SEQUENCE),
+    "pp2-ep2": (4, PP2 | EP2),
+    "zero2": (2, ZERO2),
+    "zero3": (2, ZERO3 | RECOMPUTE),
+}
+CASES = [
+    *((family, layout) for layout in ("tp1", "tp2") for family in ("qwen3", "qwen2", "llama", "gpt2")),
+    *(("qwen3", layout) for layout in ("tp2-plain-optimizer", "pp2", "dp2", "dp2-plain-optimizer", "tp2-pp2-sp")),
+    *(("qwen3_tied", layout) for layout in ("pp2", "pp2-dp2", "tp2-pp2-sp")),
+    *(("gpt2", layout) for layout in ("pp2", "tp2-sp")),
+    *(("qwen3_moe", layout) for layout in ("tp1", "ep2", "tp2-sp", "tp2-ep2-sp", "pp2-ep2")),
+    *((family, layout) for family in ("qwen3", "qwen3_tied", "phi3") for layout in ("zero2", "zero3")),
+]
+
+
+def rollouts(seed, vocab=VOCAB):
+    """Nine samples of uneven lengths, so that data-parallel ranks need a filler."""
+    random = np.random.default_rng(seed)
+    shapes = [(3, 1), (1, 9), (12, 20), (5, 6), (8, 3), (2, 14), (6, 7), (4, 4), (9, 2)]
+    return [
+        TokenSequence(random.integers(vocab, size=prompt + response, dtype=np.int32), prompt, random.normal())
+        for prompt, response in shapes
+    ]
+
+
+def totals(batch):
+    return Totals(sum(one.response_length for one in batch), len(batch))
+
+
+@pytest.fixture
+def saved(tmp_path):
+    def save(actor, source, weights="policy"):
+        folder = tmp_path / "saved"
+        shutil.rmtree(folder, ignore_errors=True)
+        actor.save_weights(folder, weights)
+        shutil.copy(source / "config.json", folder)
+        return reference.load(folder)
+
+    return save
+
+
+def start(trainer, folder, layout, flags=None, copies=("shadow",)):
+    ranks, layout_flags = LAYOUTS[layout]
+    return trainer(ranks, folder, FLAGS | layout_flags | (flags or {}), copies)
+
+
+def start_reference(folder):
+    return reference.Reference(folder, TEMPERATURE, ADAM_EPS, MAX_NORM, DECAY)
+
+
+def assert_scores_match(actor, weights, model, batch):
+    with torch.no_grad():
+        expected = torch.cat([reference.logprobs(model, one, TEMPERATURE) for one in batch])
+    found = np.concatenate(actor.score(batch, weights, Reading(TEMPERATURE)))
+    np.testing.assert_allclose(found, expected, atol=TOLERANCE, rtol=0)
+
+
+@pytest.mark.parametrize(("family", "layout"), CASES)
+def test_logprobs_explorer_and_update_match_transformers(trainer, tiny, saved, family, layout):
+    folder = tiny(family)
+    actor, plain = start(trainer, folder, layout), start_reference(folder)
+    assert reference.largest_difference(saved(actor, folder), plain.model) == 0
+    assert_scores_match(actor, "policy", plain.model, rollouts(0))
+
+    # The second round reads Adam's moments.
+    for batch in (rollouts(1), rollouts(2)):
+        expected = plain.explorer(batch, "adam", RATE)
+        report = actor.unlearn(batch, RATE, seed=0)
+        assert report.loss == pytest.approx(reference.unlearn_loss(plain.model, batch, TEMPERATURE).item(), abs=1e-6)
+        assert reference.largest_difference(expected, plain.model) > 100 * TOLERANCE
+        explorer = saved(actor, folder, "shadow")
+        assert reference.largest_difference(explorer, expected) < TOLERANCE
+        assert_scores_match(actor, "shadow", explorer, batch)
+
+        norm = plain.update(batch, RATE)
+        assert norm > MAX_NORM
+        assert actor.update(batch, totals(batch), RATE).gradient_norm == pytest.approx(norm, rel=1e-4)
+        assert reference.largest_difference(saved(actor, folder), plain.model) < TOLERANCE
+    assert reference.largest_difference(reference.load(folder), plain.model) > 100 * TOLERANCE
+
+
+@pytest.mark.parametrize("layout", ["tp2", "dp2", "zero3"])
+@pytest.mark.parametrize("rule", ["sgd", "sign"])
+def test_the_other_unlearn_rules(trainer, tiny, saved, rule, layout):
+    folder, batch, rate = tiny("qwen3"), rollouts(1), {"sgd": 1.0, "sign": RATE}[rule]
+    actor = start(trainer, folder, layout, {"dcrl.unlearn_rule": rule})
+    actor.unlearn(batch, rate, seed=0)
+    expected, found = start_reference(folder).explorer(batch, rule, rate), saved(actor, folder, "shadow")
+    assert reference.largest_difference(expected, reference.load(folder)) > 100 * TOLERANCE
+    for want, got in zip(expected.parameters(), found.parameters(), strict=True):
+        # The sign of a gradient that is all rounding noise is arbitrary.
+        assert ((want - got).abs() < TOLERANCE)[want.grad.abs() > 1e-8].all()
+
+
+@pytest.mark.parametrize("layout", ["tp2", "dp2", "zero2"])
+def test_clipping_kl_correction_and_loss_weights(trainer, tiny, saved, layout):
+    folder, random = tiny("qwen3"), np.random.default_rng(0)
+    flags = {
+        "algo.kl.init_coef": 0.3,
+        "algo.advantage.is_correction_level": "token",
+        "algo.advantage.is_correction_mode": "clip",
+        "algo.advantage.is_correction_threshold": [1.2],
+    }
+    actor, plain = start(trainer, folder, layout, flags), start_reference(folder)
+
+    def near(values):
+        return (values + random.normal(0, 0.3, len(values))).astype(np.float32)
+
+    batch = [
+        replace(one, old_logprobs=near(own), rollout_logprobs=near(own), reference_logprobs=near(own), weight=weight)
+        for one, own, weight in zip(
+            rollouts(1), actor.score(rollouts(1), "policy", Reading(TEMPERATURE)), [1.5, 3.0, 1.0] * 3, strict=True
+        )
+    ]
+    plain.update(batch, RATE, kl_weight=0.3, largest_correction=1.2)
+    actor.update(batch, totals(batch), RATE)
+    assert reference.largest_difference(saved(actor, folder), plain.model) < TOLERANCE
+
+
+@pytest.mark.parametrize("layout", ["tp2", "pp2", "zero2"])
+def test_entropy_and_nucleus_readings(trainer, tiny, layout):
+    from transformers import TopPLogitsWarper
+
+    folder, batch = tiny("qwen3"), rollouts(0)
+    actor, model = start(trainer, folder, layout), reference.load(folder)
+    with torch.no_grad():
+        pairs = [reference.response_logits(model, one, TEMPERATURE) for one in batch]
+    logits, tokens = (torch.cat(part) for part in zip(*pairs, strict=True))
+    entropy = np.concatenate(actor.score(batch, "policy", Reading(TEMPERATURE, entropy=True)))
+    np.testing.assert_allclose(entropy, torch.distributions.Categorical(logits=logits).entropy(), atol=TOLERANCE)
+    nucleus = TopPLogitsWarper(0.8)(None, logits).log_softmax(-1)[torch.arange(len(tokens)), tokens].numpy()
+    found, kept = np.concatenate(actor.score(batch, "policy", Reading(TEMPERATURE, 0.8))), np.isfinite(nucleus)
+    assert kept.sum() > 10
+    np.testing.assert_allclose(found[kept], nucleus[kept], atol=TOLERANCE)
+
+
+def fingerprints(actor):
+    def everything(rank):
+        tensors, counters = list(rank._weights()), [rank.adam_steps]
+        if hasattr(rank, "converter"):
+            adams = [part.optimizer for part in rank.optimizer._optimizer.chained_optimizers]
+            tensors += [parameter.main_grad for parameter in rank.model.parameters()]
+        else:
+            adams = [rank.engine.optimizer.optimizer]
+            tensors += rank.engine.optimizer.fp32_partitioned_groups_flat if rank.partitioned else []
+            counters += [rank.engine.global_steps, rank.engine.lr_scheduler.last_epoch]
+        for adam in adams:
+            tensors += [master for group in adam.param_groups for master in group["params"]]
+            tensors += [value for state in adam.state.values() for value in state.values()]
+            counters += [len(adam.state), *(group["lr"] for group in adam.param_groups)]
+        raw = [tensor.detach().reshape(-1).view(torch.uint8).numpy().tobytes() for tensor in tensors]
+        return counters, [hashlib.sha256(one).hexdigest() for one in raw]
+
+    return inside(ranks_of(actor), everything)
+
+
+@pytest.mark.parametrize("dtype", ["fp32", "bf16"])
+@pytest.mark.parametrize("layout", ["tp2", "dp2", "zero2", "zero3"])
+def test_unlearning_leaves_policy_and_optimizer_bit_for_bit(trainer, tiny, layout, dtype):
+    actor = start(trainer, tiny("qwen3"), layout, {"dtype": dtype})
+    for seed in (1, 2):
+        batch, before = rollouts(seed), fingerprints(actor)
+        assert actor.unlearn(batch, RATE, seed, target_kl=1e-3).changed_weights > 0
+        assert fingerprints(actor) == before
+        actor.update(batch, totals(batch), RATE)
+        assert fingerprints(actor) != before
+
+
+@pytest.mark.parametrize("layout", ["tp2", "pp2-dp2", "zero2"])
+def test_replicas_of_a_weight_round_alike(trainer, tiny, layout):
+    actor = start(trainer, tiny("qwen3_tied"), layout, {"dtype": "bf16"})
+    actor.unlearn(rollouts(1), 1e-3, seed=3)
+
+    def explorer(rank):
+        names = [held.replica_name for held in rank.converter.held] if hasattr(rank, "converter") else rank.parameters
+        return dict(zip(names, (one.float().numpy() for one in rank.copies.tensors["shadow"]), strict=True))
+
+    first, *others = inside(ranks_of(actor), explorer)
+    shared = [(first[name], other[name]) for other in others for name in first.keys() & other.keys()]
+    assert len(shared) > 5
+    assert all(np.array_equal(*pair) for pair in shared)
+
+
+@pytest.mark.parametrize("layout", ["tp2", "dp2", "zero2", "zero3"])
+def test_a_non_finite_gradient_reaches_nothing(trainer, tiny, saved, layout):
+    folder, batch = tiny("qwen3"), rollouts(1)
+    actor, plain = start(trainer, folder, layout), start_reference(folder)
+    assert not actor.update([replace(batch[0], advantage=float("nan")), *batch[1:]], totals(batch), RATE).applied
+    actor.update(batch, totals(batch), RATE)
+    plain.update(batch, RATE)
+    assert reference.largest_difference(saved(actor, folder), plain.model) < TOLERANCE
+
+    inside(ranks_of(actor), lambda rank: setattr(rank.settings.rollout, "temperature", 0.0))
+    assert not actor.unlearn(batch, RATE, seed=0).applied
+    assert reference.largest_difference(saved(actor, folder, "shadow"), saved(actor, folder)) == 0
+
+
+@pytest.mark.parametrize(
+    ("family", "before", "after"),
+    [
+        ("qwen3_tied", "tp2", "pp2"),
+        ("qwen3", "dp2", "tp2-plain-optimizer"),
+        ("qwen3_moe", "ep2", "tp2-sp"),
+        ("qwen3_tied", "zero2", "zero2"),
+        ("qwen3_tied", "zero3", "zero3"),
+    ],
+)
+def test_a_checkpoint_continues_under_another_layout(trainer, tiny, saved, tmp_path, family, before, after):
+    folder, copies = tiny(family), ("shadow", "average")
+    actor, plain = start(trainer, folder, before, copies=copies), start_reference(folder)
+    teacher = reference.load(folder)
+    for seed in (1, 2, 3):
+        if seed == 3:
+            actor.save_checkpoint(tmp_path / "checkpoint")
+            actor = start(trainer, folder, after, copies=copies)
+            actor.load_checkpoint(tmp_path / "checkpoint", adam_steps=2)
+        actor.update(rollouts(seed), totals(rollouts(seed)), RATE)
+        actor.average_into_shadow(0.25)
+        plain.update(rollouts(seed), RATE)
+        for average, weight in zip(teacher.parameters(), plain.model.parameters(), strict=True):
+            average.data = 0.75 * average.data + 0.25 * weight.data
+    assert reference.largest_difference(saved(actor, folder), plain.model) < TOLERANCE
+    assert reference.largest_difference(saved(actor, folder, "shadow"), teacher) < TOLERANCE
+    actor.unlearn(rollouts(4), RATE, seed=0)
+    expected = plain.explorer(rollouts(4), "adam", RATE)
+    assert reference.largest_difference(saved(actor, folder, "shadow"), expected) < TOLERANCE
+
+
+@pytest.mark.parametrize(("family", "layout"), [("qwen3", "tp2"), ("qwen3_tied", "pp2-dp2"), ("qwen3_moe", "ep2")])
+@pytest.mark.parametrize("dtype", ["fp32", "bf16"])
+def test_the_planner_predicts_state_bytes(trainer, tiny, family, layout, dtype):
+    from openrlhf_dcrl.config.layout import Layout
+    from openrlhf_dcrl.config.model_files import read_config
+    from openrlhf_dcrl.config.model_shape import read_shape
+    from openrlhf_dcrl.planning.memory import state_bytes
+
+    actor = start(trainer, tiny(family), layout, {"dtype": dtype})
+    actor.update(rollouts(1), totals(rollouts(1)), RATE)
+
+    def measure(rank):
+        adams = [part.optimizer for part in rank.optimizer._optimizer.chained_optimizers]
+        moments = [state[name] for adam in adams for state in adam.state.values() for name in ("exp_avg", "exp_avg_sq")]
+        masters = [master for adam in adams for master in adam.state] if dtype == "bf16" else []
+        tensors = {"weights": rank._weights(), "optimizer": moments + masters, "shadow": rank.copies.tensors["shadow"]}
+        return {kind: sum(one.nbytes for one in group) for kind, group in tensors.items()}
+
+    measured, settings = inside(ranks_of(actor), measure), actor._settings
+    sizes = settings.megatron
+    plan = Layout(
+        1,
+        len(measured),
+        sizes.tensor_parallel_size,
+        sizes.pipeline_parallel_size,
+        1,
+        sizes.expert_parallel_size,
+        (),
+        False,
+    )
+    predicted = state_bytes(read_shape(read_config(tiny(family))), plan, settings, ["shadow"])
+    by_stage = np.array_split(measured, plan.pipeline)
+    for stage, ranks in enumerate(by_stage):
+        for kind in ("weights", "optimizer", "shadow"):
+            assert predicted[stage][kind] == pytest.approx(max(rank[kind] for rank in ranks), rel=0.05)
+
+
+def test_gpt2s_odd_vocabulary_is_unchanged_at_tp2(trainer, distilgpt2, tmp_path):
+    batch = rollouts(0, vocab=50257)[:4]
+    batch[1].tokens[-1] = 50256
+    actor, model = start(trainer, distilgpt2, "tp2", copies=()), reference.load(distilgpt2)
+    with torch.no_grad():
+        expected = torch.cat([reference.logprobs(model, one) for one in batch])
+    # Its logits are near -100, where fp32 itself resolves only 1e-5.
+    np.testing.assert_allclose(np.concatenate(actor.score(batch, "policy", Reading())), expected, atol=3e-4)
+    actor.save_weights(tmp_path)
+    write_description(distilgpt2, tmp_path, "fp32")
+    assert reference.largest_difference(reference.load(tmp_path), model) == 0
+
+
+def test_bf16_explorer_keeps_the_effect_of_a_tiny_step(trainer, distilgpt2, saved, tmp_path):
+    served = reference.load(distilgpt2).bfloat16().float()
+    served.save_pretrained(tmp_path / "served")
+    torch.manual_seed(0)
+    prompt = torch.tensor([[464, 3280, 318]] * 8)
+    tokens = served.generate(prompt, do_sample=True, top_k=0, min_new_tokens=16, max_new_tokens=16, pad_token_id=0)
+    batch = [TokenSequence(row.numpy().astype(np.int32), 3) for row in tokens]
+
+    @torch.no_grad()
+    def loss(model):
+        return float(reference.unlearn_loss(model, batch, 1.0))
+
+    exact = reference.Reference(tmp_path / "served", 1.0, 1e-8, 1.0).explorer(batch, "adam", 3e-7)
+    start_loss, kept = loss(served), {}
+    effect = loss(exact) - start_loss
+    actor = trainer(2, distilgpt2, TP2 | {"dtype": "bf16", "rollout.temperature": 1.0})
+    for rounding in ("stochastic", "nearest"):
+        inside(ranks_of(actor), lambda rank, rounding=rounding: setattr(rank.settings.dcrl, "rounding", rounding))
+        actor.unlearn(batch, 3e-7, seed=0)
+        kept[rounding] = (loss(saved(actor, distilgpt2, "shadow")) - start_loss) / effect
+    print(f"share of the fp32 step's effect: {kept}")
+    assert effect < 0
+    assert 0.8 <= kept["stochastic"] <= 1.2
+    assert kept["nearest"] < 0.1

@@ -1,0 +1,372 @@
+"""Whole runs on one real stack: Megatron at TP 2 and two vLLM pools."""
+
+import json
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from openrlhf_dcrl.cli.main import main
+from openrlhf_dcrl.demo.recipe import demo_recipe
+from openrlhf_dcrl.demo.task import TOKENS
+from openrlhf_dcrl.errors import InputError, RunError, Stopped
+from openrlhf_dcrl.reward.schema import Ballot
+from openrlhf_dcrl.rollout.samples import Request, Sampling
+from openrlhf_dcrl.training import job
+from openrlhf_dcrl.training.plan import make_plan
+from tests.reward.serving import running_server
+from tests.runs import metrics_of, records, weight_difference, without_timings
+from tests.shared_data import ROOT
+from tests.stack.conftest import CPU, inside
+from tests.stack.serving_checks import assert_pools_serve_their_own_models
+
+pytestmark = pytest.mark.stack
+
+SMALL = {
+    "rollout.batch_size": 8,
+    "rollout.n_samples_per_prompt": 8,
+    "train.max_steps": 3,
+    "actor.adam.lr": 1e-4,
+    "data.max_samples": 200,
+    "dcrl.gate_window": 2,
+    "dcrl.gate_threshold": 0.2,
+    "dcrl.kl_samples": 16,
+    "eval.dataset": None,
+    "ckpt.save_steps": -1,
+    # Several buckets a sync, and one weight that is larger than a bucket.
+    "vllm.sync_bucket_mb": 0.05,
+}
+REQUIRED_METRICS = {
+    *("step", "reward/mean", "consensus/rate", "consensus/gate_open", "explorer/kl", "explorer/changed_weights"),
+    *("sync/anchor_logprob_gap", "sync/explorer_logprob_gap", "tokens/generated", "timing/step_total"),
+}
+GOLD_METRICS = {"label/accuracy", "label/majority_accuracy", "reward/accuracy"}
+
+
+def plan_for(task, run_dir, changes=None):
+    return make_plan(demo_recipe(task) | CPU | SMALL | {"run.dir": str(run_dir)} | (changes or {}), {})
+
+
+@pytest.fixture(scope="module")
+def stack(ray_cluster, task, tmp_path_factory):
+    from openrlhf_dcrl.training.stack import Stack
+
+    plan = plan_for(task, tmp_path_factory.mktemp("unused"))
+    running = Stack(plan.settings, plan.layout, plan.model_dir)
+    running.start(plan.settings, plan.model_dir, plan.copies)
+    yield running
+    running.close()
+
+
+@pytest.fixture
+def train(stack, task, tmp_path):
+    return lambda name, changes=None: job.run_job(plan_for(task, tmp_path / name, changes), stack).path
+
+
+@pytest.fixture(scope="module")
+def baseline(stack, task, tmp_path_factory):
+    return job.run_job(plan_for(task, tmp_path_factory.mktemp("baseline")), stack).path
+
+
+def after_steps(run, steps, action):
+    """Calls `action` from another thread once the run has recorded that many steps."""
+
+    def wait():
+        deadline = time.monotonic() + 120
+        while time.monotonic() < deadline:
+            if (run / "metrics.jsonl").exists() and (run / "metrics.jsonl").read_text().count("\n") >= steps:
+                return action()
+            time.sleep(0.02)
+
+    threading.Thread(target=wait, daemon=True).start()
+
+
+def test_a_dcrl_run_fills_its_folder(baseline, task):
+    lines = metrics_of(baseline)
+    assert [line["step"] for line in lines] == [1, 2, 3]
+    assert [line["consensus/gate_open"] for line in lines] == [0, 1, 1]
+    for line in lines:
+        assert line.keys() >= REQUIRED_METRICS
+        assert not line.keys() & GOLD_METRICS
+        assert max(line["sync/anchor_logprob_gap"], line["sync/explorer_logprob_gap"]) < 1e-4
+        assert line["explorer/kl"] > 0
+    assert weight_difference(baseline / "model", task / "model") > 1e-4
+    assert (baseline / "report.html").is_file()
+
+
+def test_gold_answers_change_no_weight(train, baseline, task):
+    run = train("gold", {"data.prompt_dataset": str(task / "questions_with_answers.jsonl")})
+    assert weight_difference(run / "model", baseline / "model") == 0
+    elections = records(run / "rollouts/step-000001.jsonl")
+    right = [one["label"] == str(sum(map(int, one["prompt"].rstrip("=").split("+")))) for one in elections]
+    assert metrics_of(run)[0].keys() >= GOLD_METRICS
+    assert metrics_of(run)[0]["label/accuracy"] == np.mean(right) > 0
+
+
+def test_savings_change_no_label_and_no_weight(train, baseline):
+    run = train("plain", {"train.savings": False})
+    for name in ("step-000001.jsonl", "step-000003.jsonl"):
+        plain, saving = ([one["label"] for one in records(folder / "rollouts" / name)] for folder in (run, baseline))
+        assert plain == saving
+    assert weight_difference(run / "model", baseline / "model") < 1e-6
+    assert sum(line["samples/shadow"] for line in metrics_of(baseline)) < 3 * 64
+
+
+def test_a_run_through_the_server_gets_the_same_rewards(train, baseline):
+    with running_server() as url:
+        run = train("served", {"reward.remote_url": url})
+    assert without_timings(run) == without_timings(baseline)
+    assert weight_difference(run / "model", baseline / "model") == 0
+
+
+def test_symbolic_answers_grade_alike_in_a_ray_actor(stack):
+    ballot = Ballot(anchor=[r"\boxed{\sqrt{8}}", r"\boxed{2\sqrt2}", r"\boxed{3}"], explorer=[])
+    assert stack.rewards.elect([ballot])[0].anchor_rewards == [1, 1, 0]
+
+
+@pytest.mark.parametrize(
+    ("method", "changes"),
+    [
+        ("grpo", {}),
+        ("ttrl", {"ttrl.votes": 16}),
+        ("rent", {"algo.kl.init_coef": 0.001}),
+        ("co_rewarding_1", {"data.rephrased_key": "rephrased"}),
+        ("co_rewarding_2", {"algo.kl.init_coef": 0.001}),
+        ("dcrl", {"train.batch_size": 32, "dcrl.election": "pooled_majority", "dcrl.train_on_all": True}),
+        (str(ROOT / "examples/methods/margin_vote.py"), {}),
+    ],
+)
+def test_every_method_trains(train, task, tmp_path, method, changes):
+    changes = changes | {"method": method, "train.max_steps": 2}
+    if method == "grpo":
+        changes["data.prompt_dataset"] = str(task / "questions_with_answers.jsonl")
+    pools = [pool.name for pool in plan_for(task, tmp_path, changes).layout.pools]
+    assert pools == ["anchor", *{"dcrl": ["explorer"], "co_rewarding_2": ["teacher"]}.get(method, [])]
+    run = train("run", changes)
+    assert weight_difference(run / "model", task / "model") > 5e-5
+    assert all(line[f"sync/{pool}_logprob_gap"] < 1e-4 for line in metrics_of(run) for pool in pools)
+
+
+def test_an_openrlhf_reward_file_drives_grpo_and_its_error_ends_the_run(train, tmp_path):
+    (tmp_path / "ones.py").write_text(
+        "def reward_func(queries, prompts, labels):\n"
+        "    return {'rewards': [float(queries[0].startswith(prompts[0]) and queries[0].endswith('<end>'))]}\n"
+    )
+    run = train("ones", {"method": "grpo", "reward.remote_url": str(tmp_path / "ones.py"), "train.max_steps": 1})
+    assert metrics_of(run)[0]["reward/mean"] == 1 - metrics_of(run)[0]["response/truncated"] > 0.9
+    (tmp_path / "broken.py").write_text("def reward_func(*args):\n    raise KeyError('no such rubric')\n")
+    with pytest.raises(RunError, match="no such rubric"):
+        train("broken", {"method": "grpo", "reward.remote_url": str(tmp_path / "broken.py")})
+
+
+def test_an_explorer_that_does_not_move_is_reported(train):
+    run = train("still", {"dcrl.target_kl": None, "dcrl.unlearn_lr": 1e-30, "train.max_steps": 1})
+    assert "does not differ" in records(run / "warnings.jsonl")[0]["message"]
+
+
+@pytest.mark.parametrize("rate", [5e-7, 5e-3])
+def test_target_kl_holds_from_a_rate_100_times_off(train, rate):
+    sizes = {"rollout.batch_size": 32, "dcrl.kl_samples": 256, "train.max_steps": 11}
+    kl = [line["explorer/kl"] for line in metrics_of(train("run", sizes | {"dcrl.unlearn_lr": rate}))]
+    print(f"explorer KL over its target: {[round(value / 1e-3, 2) for value in kl]}")
+    assert all(0.5e-3 < value < 2e-3 for value in kl[9:])
+
+
+def test_every_declared_end_token_stops_sampling(train, task, tmp_path):
+    model = shutil.copytree(task / "model", tmp_path / "model")
+    (model / "generation_config.json").write_text(json.dumps({"eos_token_id": [TOKENS.index(",")]}))
+    run = train("run", {"actor.model_name_or_path": str(model), "train.max_steps": 1, "train.savings": False})
+    # Two digits and the comma, which is trained on but is not part of the text.
+    assert metrics_of(run)[0]["response/length"] == 3
+    assert metrics_of(run)[0]["tokens/trained"] == 3 * 64
+    assert "," not in "".join(records(run / "rollouts/step-000001.jsonl")[0]["anchor"]["responses"])
+    assert json.loads((run / "model/generation_config.json").read_text())["eos_token_id"] == [0, TOKENS.index(",")]
+
+
+def test_each_pool_serves_its_own_untied_model(stack, task, tmp_path):
+    assert_pools_serve_their_own_models(stack, plan_for(task, tmp_path), tmp_path)
+
+
+def test_a_pool_that_slept_is_synced_before_it_serves(stack, task, tmp_path):
+    plan, pool = plan_for(task, tmp_path), stack.pools[0]
+    stack.start(plan.settings, plan.model_dir, plan.copies)
+    stack.interrupt = lambda: None
+    requests, sampling = [Request(plan.prompts[0], 4, seed=0)], Sampling(1.0, 1.0, 12, (0,))
+    before = [one.text for one in stack.sample("policy", requests, sampling)[0]]
+    pool.sleep()
+
+    def discard(engine):
+        # On a CPU, sleep leaves the weights in place.
+        engine.llm.apply_model(lambda model: [one.data.zero_() for one in model.parameters()] and None)
+
+    inside(pool.engines, discard)
+    with pytest.raises(RunError, match="holds weights 'none'"):
+        pool.submit(requests, sampling, stack.actor.version("policy")).result(60)
+    assert [one.text for one in stack.sample("policy", requests, sampling)[0]] == before
+
+
+def test_a_prompt_at_the_length_limit_is_served(stack, task, tmp_path):
+    plan = plan_for(task, tmp_path)
+    stack.start(plan.settings, plan.model_dir, plan.copies)
+    longest = replace(plan.prompts[0], token_ids=(5,) * (64 - 14))
+    (samples,) = stack.sample("policy", [Request(longest, 8, seed=0)], Sampling(100.0, 1.0, 14, ()))
+    assert max(len(one.tokens) for one in samples) == 14
+
+
+@pytest.mark.parametrize("method", ["dcrl", "co_rewarding_2"])
+def test_three_and_three_steps_equal_six(train, tmp_path, method):
+    # 24 prompts: the resume falls on an epoch's end.
+    changes = {"method": method, "data.max_samples": 24, "train.max_steps": None, "ckpt.save_steps": 3}
+    changes |= {"actor.lr_scheduler": "cosine", "algo.kl.init_coef": 0.01, "co_rewarding_2.alpha_start": 0.5}
+    unbroken = train("unbroken", changes)
+    resumed = shutil.copytree(unbroken, tmp_path / "resumed")
+    shutil.rmtree(resumed / "model")
+    (resumed / "checkpoints/step-000006/state.json").write_text("{}")
+    train("resumed", changes)
+    assert "step-000006 is damaged" in (resumed / "logs/run.log").read_text()
+    assert "Resuming after step 3" in (resumed / "logs/run.log").read_text()
+    assert weight_difference(resumed / "model", unbroken / "model") < 1e-6
+    assert without_timings(resumed) == without_timings(unbroken)
+    assert json.loads((resumed / "checkpoints/step-000006/state.json").read_text())["adam_steps"] == 6
+
+
+def test_a_signal_saves_and_the_run_continues_at_pp2(train, baseline, tmp_path):
+    run = tmp_path / "run"
+    after_steps(run, 1, lambda: os.kill(os.getpid(), signal.SIGTERM))
+    with pytest.raises(Stopped, match="is saved") as stopped:
+        train("run")
+    assert stopped.value.exit_code == 143
+    assert [path.name for path in (run / "checkpoints").iterdir()] == [f"step-{len(metrics_of(run)):06}"]
+    with pytest.raises(InputError, match=r"--actor\.adam\.lr was 0\.0001, is 0\.5"):
+        train("run", {"actor.adam.lr": 0.5})
+    train("run", {"megatron.tensor_parallel_size": 1, "megatron.pipeline_parallel_size": 2, "ckpt.save_steps": 9})
+    assert weight_difference(run / "model", baseline / "model") < 1e-5
+
+    train("run")
+    assert "nothing to do" in (run / "logs/run.log").read_text()
+    command = [sys.executable, "-m", "openrlhf_dcrl", "export", run, "--output", tmp_path / "exported"]
+    assert subprocess.run(command, capture_output=True, text=True, timeout=200, check=True).stdout.count("\n") == 1
+    assert weight_difference(tmp_path / "exported", run / "model") == 0
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="mounting a small disk needs root")
+def test_a_full_disk_is_named_and_spares_the_last_checkpoint(train, tmp_path):
+    from openrlhf_dcrl.training.checkpoints import latest_checkpoint
+
+    checkpoints = tmp_path / "run/checkpoints"
+    checkpoints.mkdir(parents=True)
+    (tmp_path / "run/config.yaml").write_text("format: 1\n")
+    if subprocess.run(["mount", "-t", "tmpfs", "-o", "size=3m", "tmpfs", checkpoints], check=False).returncode:
+        pytest.skip("mounting is not permitted here")
+    try:
+        with pytest.raises(RunError, match="is full"):
+            train("run", {"ckpt.save_steps": 1, "ckpt.max_num": 1})
+        assert latest_checkpoint(checkpoints, pytest.fail).state["step"] == 1
+    finally:
+        subprocess.run(["umount", "--lazy", checkpoints], check=True)
+
+
+def test_a_guard_stops_a_collapsing_run_and_keeps_the_checkpoint_before(train, tmp_path):
+    changes = {"method": "ttrl", "actor.adam.lr": 5e-3, "train.max_steps": 40, "rollout.batch_size": 16}
+    with pytest.raises(RunError, match="A guard stopped the run"):
+        train("run", changes | {"guard.action": "stop", "ckpt.save_steps": 1, "ckpt.max_num": 1})
+    warning = records(tmp_path / "run/warnings.jsonl")[0]
+    kept = sorted(path.name for path in (tmp_path / "run/checkpoints").iterdir())
+    assert kept == [f"step-{warning['step'] - 3:06}", f"step-{warning['step']:06}"]
+
+
+def test_adapt_prints_scores_before_and_after(stack, task, tmp_path, monkeypatch, capfd):
+    run_job = job.run_job
+    monkeypatch.setattr(job, "run_job", lambda plan: run_job(plan, stack))
+    flags = demo_recipe(task) | SMALL | {"data.max_samples": 16, "run.dir": tmp_path, "eval.steps": 2}
+    flags |= {"logger.tensorboard_dir": tmp_path / "board", "logger.wandb.project": "tests"}
+    given = [f"--{key}={value}" for key, value in flags.items() if not key.endswith("dataset")]
+    assert main(["adapt", str(task / "held_out.jsonl"), *given]) == 0
+    output, errors = capfd.readouterr()
+    assert output.count("held_out   16") == 2
+    assert "Warning" not in errors
+    assert sorted(path.name for path in (tmp_path / "eval").iterdir()) == [f"step-00000{step}" for step in (0, 2, 3)]
+    assert list((tmp_path / "board").rglob("events.*"))
+
+
+def test_a_stopped_evaluation_continues_where_it_was(stack, task, tmp_path):
+    from openrlhf_dcrl.evaluation.runner import evaluate
+
+    plan = plan_for(task, tmp_path, {"eval.dataset": str(task / "held_out.jsonl"), "eval.max_samples": 40})
+    stack.start(plan.settings, plan.model_dir, plan.copies)
+    asked = []
+
+    def sample(requests, sampling):
+        asked.extend(request.prompt.index for request in requests)
+        return stack.sample("policy", requests, sampling)
+
+    def run():
+        return evaluate(plan.benchmarks, plan.settings, plan.end_tokens, sample, stack.rewards, tmp_path, print)
+
+    whole, responses = run(), tmp_path / "held_out.jsonl"
+    lines = responses.read_text().splitlines(keepends=True)
+    responses.write_text("".join(lines[:32]) + lines[32][:20])
+    asked.clear()
+    assert run() == whole
+    assert asked == list(range(32, 40))
+
+
+def test_a_killed_engine_and_reward_worker_are_replaced(train, stack, baseline, tmp_path):
+    import ray
+
+    (engine,) = inside(stack.pools[0].engines, lambda _: os.getpid())
+    worker = ray.get(stack.rewards._workers[0].__ray_call__.remote(lambda _: os.getpid()))
+    # Stopped first, so that the kill finds it with a request in hand.
+    sample = stack.pools[0].submit
+
+    def submit_then_kill(*args):
+        stack.pools[0].submit = sample
+        os.kill(engine, signal.SIGSTOP)
+        batch = sample(*args)
+        for pid in (engine, worker):
+            os.kill(pid, signal.SIGKILL)
+        return batch
+
+    stack.pools[0].submit = submit_then_kill
+    run = train("run")
+    assert "Restarting anchor engine 0" in records(run / "warnings.jsonl")[0]["message"]
+    assert weight_difference(run / "model", baseline / "model") == 0
+
+
+def test_stale_weights_in_a_pool_stop_the_run_before_any_update(train, stack, task, tmp_path):
+    model = shutil.copytree(task / "model", tmp_path / "model")
+    from safetensors.torch import load_file, save_file
+
+    weights = load_file(model / "model.safetensors")
+    save_file(weights | {"lm_head.weight": -weights["lm_head.weight"]}, model / "model.safetensors")
+
+    def ignore_syncs(engine):
+        engine.llm.apply_model(lambda model: setattr(model, "load_weights", lambda tensors: None))
+
+    train("synced", {"train.max_steps": 1})
+    inside(stack.pools[0].engines, ignore_syncs)
+    try:
+        with pytest.raises(RunError, match="anchor pool does not serve the trainer's model"):
+            train("run", {"actor.model_name_or_path": str(model)})
+    finally:
+        inside(stack.pools[0].engines, lambda engine: engine.llm.apply_model(lambda one: delattr(one, "load_weights")))
+    assert stack.actor.adam_steps == 0
+
+
+def test_an_engines_error_in_mid_sync_ends_the_run_with_that_error(train, stack):
+    """Last, because it leaves rank 0 inside a broadcast."""
+
+    def break_loading(engine):
+        engine.llm.apply_model(lambda model: setattr(model, "load_weights", lambda _: torch.ones(2) @ torch.ones(3)))
+
+    inside(stack.pools[1].engines, break_loading)
+    with pytest.raises(RunError, match=r"explorer engine 0 failed while receiving weights: .*inconsistent tensor size"):
+        train("run")

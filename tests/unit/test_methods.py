@@ -1,0 +1,137 @@
+"""Each method's rewards and advantages on cases worked by hand. The samples are scripted; the election is real."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from openrlhf_dcrl.config.recipes import build_settings
+from openrlhf_dcrl.consensus.election import elect
+from openrlhf_dcrl.data import Prompt
+from openrlhf_dcrl.errors import InputError
+from openrlhf_dcrl.methods import Group, Sample
+from openrlhf_dcrl.methods.registry import find_method
+from openrlhf_dcrl.training.update import rewarded_sequences
+
+REPHRASED = Prompt(0, "rephrased", (2,), None)
+PROMPT = Prompt(0, "question", (1,), None, REPHRASED)
+ROOT_3 = math.sqrt(3)
+
+
+def samples_of(letters, prompt=PROMPT, length=1):
+    return [Sample(prompt, np.zeros(length, np.int32), letter, False) for letter in letters]
+
+
+class ScriptedStep:
+    """One prompt, whose responses are single letters; a dot has no answer."""
+
+    def __init__(self, anchor, other="", number=1):
+        self.number, self.total_steps, self.prompts, self.metrics = number, 3, [PROMPT], {}
+        self.anchor, self.other, self.calls = anchor, list(other), []
+
+    def sample(self, count, prompts=None):
+        assert count == len(self.anchor)
+        return [samples_of(self.anchor)] + ([samples_of(self.other, REPHRASED, 3)] if prompts else [])
+
+    def sample_shadow(self, counts):
+        self.calls.append("sample_shadow")
+        return [samples_of(self.other.pop(0) for _ in range(counts if isinstance(counts, int) else counts[0]))]
+
+    def unlearn(self, samples, rate, target_kl):
+        self.calls.append("unlearn")
+        return rate
+
+    def average_into_shadow(self, alpha):
+        self.calls.append(alpha)
+
+    def shadow_kl(self, samples):
+        return 1e-3
+
+    def elect(self, anchor, explorer=None, *, rule="anchor_majority", reserve_reward=0.0):
+        sides = [[one.text.strip(".") or None for one in side[0]] for side in (anchor, explorer or [[]])]
+        sides[1] += [None] * (len(sides[0]) - len(sides[1]))
+        return [elect(*sides, rule, reserve_reward)]
+
+    def answers(self, anchor, explorer=None):
+        (election,) = self.elect(anchor, explorer)
+        return [replace(election, explorer_answers=election.explorer_answers[: len(explorer[0]) if explorer else 0])]
+
+    def entropy(self, samples):
+        return [[1.0, 2.0, 3.0, 4.0]]
+
+    def gold_rewards(self, samples):
+        return [[float(one.text == "b") for one in samples[0]]]
+
+
+def make(name, flags=None):
+    return find_method(name)(build_settings({"rollout.n_samples_per_prompt": 4, "dcrl.kl_samples": 1}, flags or {}))
+
+
+@pytest.mark.parametrize(
+    ("name", "flags", "anchor", "other", "trained", "rewards", "advantages"),
+    [
+        # Mean 1/2, standard deviation 1/√6.
+        ("dcrl", {}, "aabc", "bbbc", "aabc", [0.5, 0.5, 1, 0], [0, 0, 6**0.5 / 2, -(6**0.5) / 2]),
+        ("dcrl", {"dcrl.gate": "open"}, "aabc", "bbbc", "aabb", [0.5, 0.5, 1, 1], [-ROOT_3 / 2] * 2 + [ROOT_3 / 2] * 2),
+        ("dcrl", {"dcrl.reserve_reward": 0}, "aabc", "bbbc", "aabc", [0, 0, 1, 0], [-0.5, -0.5, 1.5, -0.5]),
+        ("dcrl", {"dcrl.election": "anchor_majority"}, "aaab", "bbbb", "aaab", [1, 1, 1, 0], [0.5, 0.5, 0.5, -1.5]),
+        ("dcrl", {"dcrl.election": "pooled_majority"}, "aaab", "cccc", "aaab", [0.5] * 3 + [0], [0.5, 0.5, 0.5, -1.5]),
+        ("grpo", {}, "aab.", "", "aab.", [0, 0, 1, 0], [-0.5, -0.5, 1.5, -0.5]),
+        ("ttrl", {}, "aaab", "", "aaab", [1, 1, 1, 0], [0.5, 0.5, 0.5, -1.5]),
+        ("ttrl", {"ttrl.votes": 8}, "aaabbbbb", "", "aaab", [0, 0, 0, 1], [-0.5, -0.5, -0.5, 1.5]),
+        # Mean -13/4; squared deviations sum to 83/4.
+        ("rent", {}, "abc.", "", "abc.", [-1, -2, -3, -7], np.array([9, 5, 1, -15]) / 4 / math.sqrt(83 / 12)),
+        ("co_rewarding_2", {}, "aaab", "bbac", "aaab", [0, 0, 0, 1], [-0.5, -0.5, -0.5, 1.5]),
+        ("ttrl", {}, "aaaa", "", "aaaa", [1, 1, 1, 1], [0, 0, 0, 0]),
+    ],
+)
+def test_rewards_and_advantages(name, flags, anchor, other, trained, rewards, advantages):
+    method = make(name, flags)
+    (group,) = method.step(ScriptedStep(anchor, other))
+    assert "".join(one.text for one in group.samples) == trained
+    assert group.rewards == rewards
+    assert [one.advantage for one in rewarded_sequences([group], method.settings)] == pytest.approx(list(advantages))
+
+
+def test_co_rewarding_1_crosses_labels_and_adds_two_means():
+    method = make("co_rewarding_1")
+    groups = method.step(ScriptedStep("aaab", "bbba"))
+    assert [group.rewards for group in groups] == [[0, 0, 0, 1], [0, 0, 0, 1]]
+    batch = rewarded_sequences(groups, method.settings)
+    assert [one.advantage for one in batch] == pytest.approx([-0.5, -0.5, -0.5, 1.5] * 2)
+    # Of 16 tokens, the question's side has 4 and the rephrasing's 12.
+    assert [one.weight for one in batch] == pytest.approx([16 / 4] * 4 + [16 / 12] * 4)
+
+
+def test_the_teacher_is_averaged_on_a_half_cosine_before_it_samples():
+    for number, alpha in ((1, 0.01), (2, 0.005005), (3, 1e-5)):
+        step = ScriptedStep("aaab", "bbac", number)
+        make("co_rewarding_2").step(step)
+        assert step.calls == [pytest.approx(alpha), "sample_shadow"]
+
+
+def test_the_gate_opens_on_the_fifth_step_and_then_mixes_samples():
+    method = make("dcrl", {"dcrl.train_on_all": True})
+    sizes = [len(method.step(ScriptedStep("aaab", "bbbb"))[0].samples) for _ in range(6)]
+    assert sizes == [4, 4, 4, 4, 8, 8]
+
+
+def test_savings_leave_explorer_samples_undrawn():
+    for savings, undrawn in ((True, 3), (False, 0)):
+        step = ScriptedStep("aaaa", "bbbb")
+        make("dcrl", {"train.savings": savings}).step(step)
+        assert (step.calls[0], len(step.other)) == ("unlearn", undrawn)
+
+
+@pytest.mark.parametrize(("estimator", "expected"), [("dr_grpo", [0.75, -0.25]), ("rloo", [1, -1 / 3])])
+def test_other_estimators(estimator, expected):
+    settings = build_settings({"algo.advantage.estimator": estimator})
+    batch = rewarded_sequences([Group(samples_of("abcd"), [1, 0, 0, 0])], settings)
+    assert [one.advantage for one in batch[:2]] == pytest.approx(expected)
+
+
+def test_a_method_file_needs_exactly_one_method(tmp_path):
+    (tmp_path / "mine.py").write_text("from openrlhf_dcrl.methods import Method\n")
+    with pytest.raises(InputError, match="must define one subclass"):
+        find_method(str(tmp_path / "mine.py"))
