@@ -1,5 +1,6 @@
 """Internal: writing files so that a crash or a full disk never leaves half of one."""
 
+import errno
 import json
 import os
 import shutil
@@ -13,6 +14,7 @@ from filelock import FileLock, Timeout
 from openrlhf_dcrl.errors import InputError
 
 PARTIAL = ".partial"
+FULL_DISK_BYTES = 2**20
 
 
 def flush_to_disk(path: Path) -> None:
@@ -80,6 +82,11 @@ def whole_folder(path: Path) -> Iterator[Path]:
         remove_folder(path)
         partial.rename(path)
         flush_to_disk(path.parent)
+    except Exception as error:
+        # Writers in other processes garble this cause, and the clean-up below removes the evidence.
+        if shutil.disk_usage(path.parent).free < FULL_DISK_BYTES:
+            raise OSError(errno.ENOSPC, "No space left on device", str(path)) from error
+        raise
     finally:
         shutil.rmtree(partial, ignore_errors=True)
 

@@ -1,5 +1,6 @@
 """Ray actors whose real class is imported only inside them, so the driver loads neither vLLM nor Megatron."""
 
+import gc
 import importlib
 import sys
 from typing import Any
@@ -13,7 +14,12 @@ class _Host:
     def create(self, path: str, *args: Any) -> None:
         """Not done by the constructor, whose errors Ray reports only as the actor's death."""
         module, name = path.split(":")
-        self._guest = getattr(importlib.import_module(module), name)(*args)
+        # Imports make millions of objects that live for good, and every collection would walk them again.
+        gc.disable()
+        kind = getattr(importlib.import_module(module), name)
+        gc.freeze()
+        gc.enable()
+        self._guest = kind(*args)
 
     def call(self, method: str, *args: Any) -> Any:
         # Ray's own title would say only "call"; this shows in `ps` what a stuck process is doing.

@@ -41,8 +41,8 @@ def _first_cause(calls: Mapping[str, Any], doing: str, first: RunError) -> RunEr
                 ray.get(call)
         except RayActorError as error:
             return _failure(name, doing, error)
-        except RayError:
-            continue
+        except RayError as error:
+            print(f"{name}: {error}")
     return first
 
 

@@ -97,7 +97,7 @@ class Rollout(Section):
     batch_size: Count | None = Field(None, description="Prompts a step. Default: 128, or all if there are fewer")
     n_samples_per_prompt: Annotated[int, Field(ge=2)] = Field(16, description="G, the responses a prompt and pool")
     max_new_tokens: Count | None = Field(None, description="Response tokens. Default: 3072, or half a short context")
-    temperature: Annotated[float, Field(ge=0.01)] = Field(0.6, description="Sampling temperature")
+    temperature: Annotated[float, Field(ge=0.01, le=2)] = Field(0.6, description="Sampling temperature")
     top_p: PositiveShare = Field(0.95, description="Nucleus sampling")
 
 
@@ -216,7 +216,7 @@ class Eval(Section):
     max_samples: Count | None = Field(None, description="At most this many questions of each")
     steps: Count | None = Field(None, description="Also evaluate every this many steps, besides before and after")
     n_samples_per_prompt: Count = Field(16, description="Responses a question")
-    temperature: NonNegative | None = Field(None, description="Default: as in rollouts")
+    temperature: Annotated[float, Field(ge=0, le=2)] | None = Field(None, description="Default: as in rollouts")
     top_p: PositiveShare | None = Field(None, description="Default: as in rollouts")
 
 

@@ -35,7 +35,10 @@ def assert_pools_serve_their_own_models(stack, plan, scratch):
         return np.abs(np.concatenate([one.logprobs for one in samples]) - expected).max()
 
     for _ in range(2):
-        batch = [replace(one.sequence(), advantage=-1.0, rollout_logprobs=one.logprobs) for one in draw("policy")]
+        batch = [
+            replace(one.sequence(), advantage=-1.0, rollout_logprobs=one.logprobs, reference_logprobs=one.logprobs)
+            for one in draw("policy")
+        ]
         stack.actor.update(batch, Totals(48, 6), 0.01)
         stack.actor.unlearn(batch, 0.02, seed=0)
         models = {weights: source(weights) for weights in ("policy", "shadow")}

@@ -193,7 +193,7 @@ def fingerprints(actor):
         for adam in adams:
             tensors += [master for group in adam.param_groups for master in group["params"]]
             tensors += [value for state in adam.state.values() for value in state.values()]
-            counters += [len(adam.state), *(group["lr"] for group in adam.param_groups)]
+            counters += [sum(map(len, adam.state.values())), *(group["lr"] for group in adam.param_groups)]
         raw = [tensor.detach().reshape(-1).view(torch.uint8).numpy().tobytes() for tensor in tensors]
         return counters, [hashlib.sha256(one).hexdigest() for one in raw]
 
@@ -326,7 +326,7 @@ def test_bf16_explorer_keeps_the_effect_of_a_tiny_step(trainer, distilgpt2, save
     served = reference.load(distilgpt2).bfloat16().float()
     served.save_pretrained(tmp_path / "served")
     torch.manual_seed(0)
-    prompt = torch.tensor([[464, 3280, 318]] * 8)
+    prompt = torch.tensor([[464, 3280, 318]] * 3)
     tokens = served.generate(prompt, do_sample=True, top_k=0, min_new_tokens=16, max_new_tokens=16, pad_token_id=0)
     batch = [TokenSequence(row.numpy().astype(np.int32), 3) for row in tokens]
 

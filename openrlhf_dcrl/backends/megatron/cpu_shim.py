@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+import torch.distributed as dist
 
 CPU = torch.device("cpu")
 # Megatron's optimizers recognise parameters by these names.
@@ -41,6 +42,20 @@ def _on_cpu(factory: Callable[..., torch.Tensor]) -> Callable[..., torch.Tensor]
 def _already_on_host(value: Any, as_numpy: bool = False, record_stream: bool = False) -> Any:
     """Megatron converts all-to-all split sizes only when it copies them off a GPU."""
     return value.numpy() if as_numpy and torch.is_tensor(value) else value
+
+
+def _gather_of_any_sizes(outputs: list[torch.Tensor], mine: torch.Tensor, group: Any = None) -> None:
+    """Expert layers under tensor parallelism gather and scatter parts of unequal size, which only NCCL allows."""
+    group = group or dist.group.WORLD
+    outputs[group.rank()].copy_(mine)
+    for rank, part in enumerate(outputs):
+        dist.broadcast(part, group=group, group_src=rank)
+
+
+def _uneven_reduce_scatter(output: torch.Tensor, parts: list[torch.Tensor], group: Any) -> None:
+    whole = torch.cat(parts)
+    dist.all_reduce(whole, group=group)
+    output.copy_(whole.split([len(part) for part in parts])[group.rank()])
 
 
 def _replace(owner: Any, **replacements: Any) -> None:
@@ -79,4 +94,5 @@ def install() -> None:
         _get_cuda_rng_state=lambda *args, **kwargs: torch.get_rng_state(),
         _set_cuda_rng_state=lambda state, *args, **kwargs: torch.set_rng_state(state),
     )
+    _replace(dist, all_gather=_gather_of_any_sizes, reduce_scatter=_uneven_reduce_scatter)
     _replace(token_dispatcher, maybe_move_tensor_to_cpu=_already_on_host)
