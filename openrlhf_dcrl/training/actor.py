@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 import ray
 from openrlhf.trainer.ray.launcher import BaseDistributedActor, RayActorGroup
+from ray.exceptions import GetTimeoutError
 
 from openrlhf_dcrl.backends.messages import PassReport, Reading, TokenSequence, Totals, Weights
 from openrlhf_dcrl.cluster.hosting import host
 from openrlhf_dcrl.cluster.waiting import wait_for
 from openrlhf_dcrl.config.layout import Layout
 from openrlhf_dcrl.config.settings import Settings
+from openrlhf_dcrl.errors import RunError
 from openrlhf_dcrl.rollout.pool import Pool
 
 RANK_CLASSES = {
@@ -43,7 +45,11 @@ class Actor:
     def __init__(self, settings: Settings, layout: Layout, placement_group: Any) -> None:
         self._settings = settings
         kind = host("TrainerRank", BaseDistributedActor)
-        self._group = RayActorGroup(layout.nodes, layout.ranks // layout.nodes, kind, pg=placement_group)
+        timeout, per_node = settings.run.startup_timeout, layout.ranks // layout.nodes
+        try:
+            self._group = RayActorGroup(layout.nodes, per_node, kind, pg=placement_group, start_timeout=timeout)
+        except GetTimeoutError as error:
+            raise RunError(f"No answer from trainer rank 0 within {timeout:g} s while starting.") from error
         self._changes: Counter[str] = Counter()
         self._load_id = ""
         self.adam_steps = 0

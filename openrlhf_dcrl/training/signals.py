@@ -19,13 +19,14 @@ class StopRequest:
 
     def error(self, outcome: str) -> Stopped:
         assert self.received is not None
-        return Stopped(f"Stopped by {self.received.name}. {outcome}".strip(), EXIT_CODES[self.received])
+        return Stopped(f"Stopped by {self.received.name}. {outcome}", EXIT_CODES[self.received])
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
         repeated = self.received is not None
         self.received = self.received or signal.Signals(number)
         if (not self.deferred and not repeated) or (repeated and number == signal.SIGINT):
-            raise self.error("")
+            # The one exception that Ray lets through its waits.
+            raise KeyboardInterrupt
 
     def listen(self) -> None:
         """Called again after Ray starts, because Ray installs a SIGTERM handler of its own."""
@@ -38,6 +39,8 @@ class StopRequest:
         self.listen()
         try:
             yield self
+        except KeyboardInterrupt:
+            raise self.error("The same command resumes from the last checkpoint.") from None
         finally:
             for number, handler in previous.items():
                 signal.signal(number, handler or signal.SIG_DFL)

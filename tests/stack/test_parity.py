@@ -125,6 +125,16 @@ def test_logprobs_explorer_and_update_match_transformers(trainer, tiny, saved, f
     assert reference.largest_difference(reference.load(folder), plain.model) > 100 * TOLERANCE
 
 
+def test_the_two_backends_agree_with_each_other(trainer, tiny, saved):
+    folder, results = tiny("qwen3"), []
+    for layout in ("tp2", "zero2"):
+        actor = start(trainer, folder, layout)
+        actor.update(rollouts(1), totals(rollouts(1)), RATE)
+        actor.unlearn(rollouts(2), RATE, seed=0)
+        results.append([saved(actor, folder, weights) for weights in ("policy", "shadow")])
+    assert all(reference.largest_difference(*pair) < TOLERANCE for pair in zip(*results, strict=True))
+
+
 @pytest.mark.parametrize("layout", ["tp2", "dp2", "zero3"])
 @pytest.mark.parametrize("rule", ["sgd", "sign"])
 def test_the_other_unlearn_rules(trainer, tiny, saved, rule, layout):
