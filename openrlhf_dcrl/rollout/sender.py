@@ -106,7 +106,10 @@ class WeightSender:
 
             kind = GlooSender if backend == "gloo" else NCCLTrainerWeightTransferEngine
             address = ray.util.get_node_ip_address()
-            info = NCCLTrainerInitInfo(address, find_free_port(), workers + 1, packed_buffer_size_bytes=bucket, rank=0)
+            # One buffer, so one stream. A layer that spans buckets is loaded on its last bucket's stream, and with
+            # two, the other stream may reuse an earlier bucket's memory while that load still reads it.
+            buffers = {"packed_buffer_size_bytes": bucket, "packed_num_buffers": 1}
+            info = NCCLTrainerInitInfo(address, find_free_port(), workers + 1, rank=0, **buffers)
         else:
             return
 
