@@ -1,9 +1,9 @@
 """Internal: everything that differs between CPU and GPU is chosen here. The rest of the code is shared."""
 
-import importlib.util
 from dataclasses import dataclass
 from typing import Any, Literal
 
+from openrlhf_dcrl.config.resolve import installed_version
 from openrlhf_dcrl.config.settings import Settings
 
 TORCH_DTYPES = {"bf16": "bfloat16", "fp32": "float32"}
@@ -34,16 +34,23 @@ def profile_of(settings: Settings) -> DeviceProfile:
             engine_options={"enforce_eager": True, "block_size": 32, "max_num_seqs": 512},
         )
     attention: Literal["transformer_engine", "flash_attn", "sdpa"] = "sdpa"
-    # Both kernels take half precision only.
-    if settings.dtype == "bf16" and importlib.util.find_spec("transformer_engine"):
+    # Both kernels take half precision only. Asked by distribution: flash-attn-4 also makes a `flash_attn` folder.
+    if settings.dtype == "bf16" and installed_version("transformer-engine"):
         attention = "transformer_engine"
-    elif settings.dtype == "bf16" and importlib.util.find_spec("flash_attn"):
+    elif settings.dtype == "bf16" and installed_version("flash-attn"):
         attention = "flash_attn"
     return DeviceProfile(
         collectives="nccl",
         weight_transfer="ipc" if settings.train.colocate_all else "nccl",
         attention=attention,
-        environment={"NCCL_DEBUG": "WARN", "VLLM_WORKER_MULTIPROC_METHOD": "spawn"},
+        environment={
+            "NCCL_DEBUG": "WARN",
+            "VLLM_WORKER_MULTIPROC_METHOD": "spawn",
+            # Engines start together, and would read each other's half-written files in one cache folder.
+            "VLLM_DISABLE_COMPILE_CACHE": "1",
+            # Seeded requests never use this sampler, but vLLM's warm-up would build it, which needs nvcc.
+            "VLLM_USE_FLASHINFER_SAMPLER": "0",
+        },
         engine_options={
             "enforce_eager": settings.vllm.enforce_eager,
             "gpu_memory_utilization": settings.vllm.gpu_memory_utilization,

@@ -1,11 +1,15 @@
 """One vLLM engine, as a Ray actor."""
 
+import os
+import sysconfig
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import ray
 import vllm
+from openrlhf.trainer.ray.utils import ray_noset_visible_devices
 from openrlhf.trainer.ray.vllm_engine import RolloutActor
 from packaging import version as package_version
 
@@ -16,6 +20,14 @@ from openrlhf_dcrl.errors import RunError
 from openrlhf_dcrl.rollout.samples import Request, Sample, Sampling
 
 NO_WEIGHTS = "none"
+
+
+def _prepare_for_cuda() -> None:
+    # Ray can be told to leave this unset, and OpenRLHF then names only one GPU. A colocated engine was given its own.
+    if ray_noset_visible_devices() and (gpus := ray.get_gpu_ids()):
+        os.environ["CUDA_VISIBLE_DEVICES"] = ",".join(map(str, gpus))
+    # Kernels built on first use call `ninja` by name, and the environment may never have been activated.
+    os.environ["PATH"] = os.pathsep.join([*os.get_exec_path(), sysconfig.get_path("scripts")])
 
 
 class Engine(RolloutActor):
@@ -29,7 +41,8 @@ class Engine(RolloutActor):
     ) -> None:
         use_node_address()
         executor = "uni" if tensor_parallel == 1 else "mp"
-        self._configure_device_env(backend=executor, bundle_indices=None, num_gpus=tensor_parallel)
+        if settings.device == "cuda":
+            _prepare_for_cuda()
         self._configure_vllm_env(package_version, vllm, full_determinism=True)
         profile = profile_of(settings)
         options = dict(profile.engine_options)
