@@ -11,8 +11,8 @@ import torch
 import torch.distributed as dist
 from deepspeed import utils as zero_access
 from openrlhf.models import Actor
-from openrlhf.utils import get_strategy
 from openrlhf.utils.config import hierarchize
+from openrlhf.utils.deepspeed import DeepspeedStrategy
 from openrlhf.utils.deepspeed.deepspeed_utils import get_optimizer_grouped_parameters
 from safetensors.torch import load_file, save_file
 from torch.nn.utils.rnn import pad_sequence
@@ -28,6 +28,15 @@ from openrlhf_dcrl.config.settings import Settings
 CHECKPOINT_TAG = "deepspeed"
 
 
+class _TorchAdamStrategy(DeepspeedStrategy):
+    """DeepSpeed's fused Adam is compiled on first use, on every node, by an nvcc that must match torch's CUDA."""
+
+    def get_ds_train_config(self, optim_dict: dict[str, Any] | None = None, **options: Any) -> Any:
+        if optim_dict:
+            optim_dict["params"]["torch_adam"] = True
+        return super().get_ds_train_config(optim_dict, **options)
+
+
 def _strategy(settings: Settings, ranks: int) -> Any:
     flags = {
         "local_rank": -1,
@@ -39,7 +48,15 @@ def _strategy(settings: Settings, ranks: int) -> Any:
         "ds.param_dtype": settings.dtype,
         "ds.grad_accum_dtype": "fp32",
     }
-    return get_strategy(hierarchize(SimpleNamespace(**flags)))
+    args = hierarchize(SimpleNamespace(**flags))
+    return _TorchAdamStrategy(
+        seed=args.train.seed,
+        max_norm=1.0,
+        micro_train_batch_size=args.train.micro_batch_size,
+        train_batch_size=args.train.batch_size,
+        zero_stage=args.ds.zero_stage,
+        args=args,
+    )
 
 
 def _remove_dropout(model: torch.nn.Module) -> None:
