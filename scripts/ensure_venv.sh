@@ -47,7 +47,8 @@ ensure_venv() (
     else
         pip install vllm==0.29.0 ninja packaging wheel
         # flash-attn builds against the installed torch and needs nvcc. PyTorch's attention works without it.
-        if pip install --no-build-isolation flash-attn==2.8.3; then
+        # Without ninja on PATH, torch compiles its kernels one at a time.
+        if PATH="$venv/bin:$PATH" pip install --no-build-isolation flash-attn==2.8.3; then
             pip install --editable "${root}[$extras]"
         else
             echo "flash-attn did not build (see $log), so the trainer will use PyTorch's attention." >&2
