@@ -7,7 +7,7 @@ from typing import Any
 def demo_recipe(task: Path) -> dict[str, Any]:
     return {
         "actor.model_name_or_path": str(task / "model"),
-        "actor.adam.lr": 4e-5,
+        "actor.adam.lr": 1e-4,
         "actor.lr_scheduler": "constant",
         "data.prompt_dataset": str(task / "questions.jsonl"),
         "data.input_template": "{}",
@@ -18,7 +18,7 @@ def demo_recipe(task: Path) -> dict[str, Any]:
         "rollout.temperature": 1.0,
         "rollout.top_p": 1.0,
         "train.seed": 0,
-        "train.max_steps": 40,
+        "train.max_steps": 20,
         "train.micro_batch_size": 256,
         "dcrl.unlearn_lr": 5e-5,
         "dcrl.target_kl": 1e-3,

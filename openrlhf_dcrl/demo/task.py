@@ -1,4 +1,8 @@
-"""Two-digit addition with a scratchpad, and a small Qwen3 taught just enough of it to be right about half the time."""
+"""Two-digit addition with a scratchpad, and a small Qwen3 that knows it but slips about half the time.
+
+Voting can remove errors that scatter. It entrenches errors that a model makes consistently, so a model that is
+merely half taught can get worse.
+"""
 
 import random
 from collections.abc import Callable, Sequence
@@ -15,8 +19,11 @@ END, BOX = "<end>", "\\boxed{"
 TOKENS = [END, "<unknown>", BOX, *"0123456789+=,}"]
 CONTEXT = 64
 HELD_OUT, UNLABELLED = 256, 3000
-# Teaching stops at this chance of writing a whole solution, which leaves room to improve without labels.
-STARTING_ACCURACY = 0.5
+# Teaching stops at this chance of writing a whole solution.
+TAUGHT_ACCURACY = 0.9
+# The share of solutions that then get a random digit in their answer.
+SLIPS = 0.4
+TEACHING_RATE = 2e-3
 MOST_TEACHING_STEPS = 4000
 
 
@@ -55,7 +62,19 @@ def _solution_logprobs(model: Qwen3ForCausalLM, tokens: torch.Tensor, in_solutio
     return (logprobs * in_solution[:, 1:]).sum(-1)
 
 
-def teach(sums: Sequence[Sum], tokenizer: PreTrainedTokenizerFast, seed: int, accuracy: float) -> Qwen3ForCausalLM:
+def _with_slips(tokens: torch.Tensor, share: float) -> torch.Tensor:
+    zero, rows = TOKENS.index("0"), torch.arange(len(tokens))
+    # One of the last two digits, since every answer has at least two.
+    columns = (tokens == TOKENS.index("}")).int().argmax(dim=1) - torch.randint(1, 3, rows.shape)
+    digits = torch.where(
+        torch.rand(rows.shape) < share, torch.randint(zero, zero + 10, rows.shape), tokens[rows, columns]
+    )
+    return tokens.index_put((rows, columns), digits)
+
+
+def teach(
+    sums: Sequence[Sum], tokenizer: PreTrainedTokenizerFast, seed: int, accuracy: float, slips: float
+) -> Qwen3ForCausalLM:
     torch.manual_seed(seed)
     config = Qwen3Config(
         vocab_size=len(TOKENS),
@@ -70,23 +89,30 @@ def teach(sums: Sequence[Sum], tokenizer: PreTrainedTokenizerFast, seed: int, ac
         eos_token_id=tokenizer.eos_token_id,
     )
     model = Qwen3ForCausalLM(config)
-    optimizer = torch.optim.AdamW(model.parameters(), lr=2e-3, betas=(0.9, 0.95), weight_decay=0.0)
+    optimizer = torch.optim.AdamW(model.parameters(), betas=(0.9, 0.95), weight_decay=0.0)
     tokens, in_solution = _encode(sums, tokenizer)
-    recent = 0.0
-    for _ in range(MOST_TEACHING_STEPS):
+
+    def lesson(rate: float, slips: float) -> float:
         rows = torch.randint(len(sums), (64,))
-        logprobs = _solution_logprobs(model, tokens[rows], in_solution[rows])
-        recent = 0.7 * recent + 0.3 * float(logprobs.detach().exp().mean())
-        if recent >= accuracy:
-            break
+        logprobs = _solution_logprobs(model, _with_slips(tokens[rows], slips), in_solution[rows])
         optimizer.zero_grad()
         (-logprobs.mean()).backward()
         torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
+        optimizer.param_groups[0]["lr"] = rate
         optimizer.step()
+        return float(logprobs.detach().exp().mean())
+
+    recent, steps = 0.0, 0
+    while recent < accuracy and steps < MOST_TEACHING_STEPS:
+        recent, steps = 0.7 * recent + 0.3 * lesson(TEACHING_RATE, 0.0), steps + 1
+    for remaining in range(steps // 3 if slips else 0, 0, -1):
+        lesson(TEACHING_RATE * remaining / steps, slips)
     return model
 
 
-def make_task(folder: Path, seed: int, say: Callable[[str], None], accuracy: float = STARTING_ACCURACY) -> None:
+def make_task(
+    folder: Path, seed: int, say: Callable[[str], None], accuracy: float = TAUGHT_ACCURACY, slips: float = SLIPS
+) -> None:
     """Writes model/, questions.jsonl without answers, and held_out.jsonl; the three share no sum.
 
     questions_with_answers.jsonl is for the supervised baseline alone.
@@ -98,7 +124,7 @@ def make_task(folder: Path, seed: int, say: Callable[[str], None], accuracy: flo
     tokenizer, threads = make_tokenizer(), torch.get_num_threads()
     # One thread gives the same model on any number of cores.
     torch.set_num_threads(1)
-    model = teach(taught, tokenizer, seed, accuracy)
+    model = teach(taught, tokenizer, seed, accuracy, slips)
     torch.set_num_threads(threads)
     with whole_folder(folder) as partial:
         model.save_pretrained(partial / "model")
