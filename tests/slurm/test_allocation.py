@@ -3,6 +3,7 @@
 import json
 import signal
 import subprocess
+import sys
 from pathlib import Path
 
 import psutil
@@ -14,6 +15,13 @@ from tests.slurm.conftest import MAIN_SCRIPT, SCRIPTS
 pytestmark = pytest.mark.stack
 
 PROBE = ["--device", "cpu", "--method", Path(__file__).with_name("probe_method.py")]
+# The launcher less its check of the installed build, so that SLURM's GPUs can be counted with the CPU one.
+AS_IF_ON_GPUS = """
+import sys
+from openrlhf_dcrl.cluster.slurm import __main__ as launcher
+launcher.Command.check_installation = lambda self: None
+sys.exit(launcher.main())
+"""
 BOTH = [ADDRESSES[node] for node in NODES]
 
 
@@ -64,18 +72,33 @@ def test_two_jobs_share_hosts_and_neither_is_requeued_once_cancelled(cluster, tm
     assert not list(cluster.folder.glob("dcrl-*"))
 
 
-def test_ctrl_c_in_an_interactive_allocation_reaches_the_driver_once(cluster, tmp_path):
-    command = ["salloc", "--nodes=1", "--ntasks=4", "bash", MAIN_SCRIPT, *PROBE, "--run.dir=run"]
+def test_an_interactive_allocations_gpus_are_used_and_ctrl_c_reaches_the_driver_once(cluster, tmp_path):
+    command = ["salloc", "--nodes=1", "--ntasks=4", "--gpus-per-task=1", sys.executable, "-c", AS_IF_ON_GPUS]
+    command += ["train", *PROBE, "--device=cuda", "--run.dir=run", "--actor.model_name_or_path=m"]
+    command += ["--data.prompt_dataset=d"]
     with (tmp_path / "salloc.out").open("w") as log:
         salloc = subprocess.Popen(
             cluster.on("login", command), env=cluster.environment, cwd=tmp_path, stdin=subprocess.DEVNULL, stderr=log
         )
-    assert read_when_written(tmp_path / "run" / "seen.json", tmp_path)["addresses"] == ["127.0.0.1"]
+    seen = read_when_written(tmp_path / "run" / "seen.json", tmp_path)
+    assert (seen["addresses"], seen["gpus"]) == (["127.0.0.1"], 4)
     (launcher,) = psutil.Process(salloc.pid).children()
     launcher.send_signal(signal.SIGINT)
     assert salloc.wait(60) == 130
     assert json.loads((tmp_path / "run" / "saved.json").read_text())["signals"] == [signal.SIGINT]
     cluster.wait_until_idle()
+
+
+@pytest.mark.parametrize(
+    ("asked", "gpus"),
+    [("--gpus-per-node=4", 8), ("--ntasks-per-node=3 --gpus-per-task=1", 6), ("--gpus=7", 6), ("--exclusive", 8)],
+)
+def test_gpus_are_found_however_they_were_asked_for(cluster, tmp_path, asked, gpus):
+    command = ["salloc", "--nodes=2", *asked.split(), sys.executable, "-c", AS_IF_ON_GPUS, "doctor"]
+    # The unknown interface ends the job before Ray starts.
+    done = cluster.run(*command, cwd=tmp_path, DCRL_INTERFACE="ib7")
+    assert f"Scaled to {gpus} GPUs on 2 node(s)" in done.stderr
+    assert ("1 of 7 GPUs will be idle" in done.stderr) == (asked == "--gpus=7")
 
 
 def finished_job(cluster, folder, *sbatch, **variables):

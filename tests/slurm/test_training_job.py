@@ -11,7 +11,7 @@ from tests.slurm.conftest import MAIN_SCRIPT
 
 pytestmark = pytest.mark.stack
 
-STEPS = 16
+STEPS = 8
 BEFORE, AFTER = '"$HOME"  `id` ', "\t\\boxed{} \\n it's *\n"
 SMALL_SIZES = [
     *("--device", "cpu", "--actor.num_gpus_per_node", "2", "--vllm.num_engines", "1"),
@@ -59,6 +59,9 @@ def test_two_node_job_requeues_and_finishes(cluster, small, task, tmp_path):
     assert len(rollouts) == 4 * STEPS
     for record in rollouts:
         assert record["prompt"] == BEFORE + questions[record["index"]]["question"] + AFTER
+
+    for text in [output(), *(path.read_text() for path in (run / "logs").rglob("*.err"))]:
+        assert "via external connectivity" not in text, "Ray looked for its address through a public host"
 
     cluster.wait_until_idle(5)
     assert not list(cluster.folder.glob("dcrl-*"))

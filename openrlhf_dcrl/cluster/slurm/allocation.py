@@ -122,6 +122,18 @@ class Agents:
                 insist()
 
 
+def _gpu_request(job: str) -> list[str]:
+    gpus = scheduler.gpus_a_step_must_ask_for(job)
+    if not (each := min(gpus, default=0)):
+        return []
+    if idle := sum(gpus) - each * len(gpus):
+        say(
+            f"Warning: {idle} of {sum(gpus)} GPUs will be idle: a job step takes the same number on every node. "
+            "Allocate with --gpus-per-node."
+        )
+    return [f"--gpus-per-node={each}"]
+
+
 def _usable_gpus(command: Command, options: Options, seen: dict[str, int]) -> list[int]:
     if command.device == "cpu":
         slots = options.gpus_per_node or sizing.fewest_gpus_per_node(
@@ -187,7 +199,7 @@ def run_in_allocation(command: Command, options: Options) -> int:
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another run folder.") from error
     say(f"Job {job} has {len(nodes)} node(s). Run folder: {folder}")
-    agents.start(agent_command(options, [str(folder), *command.paths]))
+    agents.start([*_gpu_request(job), *agent_command(options, [str(folder), *command.paths])])
     try:
         code = _run(agents, command, options, folder / "logs" / "ray")
     except DcrlError as error:

@@ -48,7 +48,8 @@ def own_address(peer: str | None, interface: str | None) -> str:
 class Agent:
     def __init__(self) -> None:
         self.name = os.environ["SLURMD_NODENAME"]
-        self.environment = RAY_DEFAULTS | dict(os.environ) | NO_TELEMETRY
+        # Each node is given its address. LOOPBACK_ONLY only stops Ray from also guessing one through a public host.
+        self.environment = RAY_DEFAULTS | dict(os.environ) | NO_TELEMETRY | LOOPBACK_ONLY
         self.ray: subprocess.Popen[bytes] | None = None
         self.driver: subprocess.Popen[bytes] | None = None
         self.scratch: Path | None = None
@@ -62,8 +63,6 @@ class Agent:
         address = own_address(order["peer"], order["interface"])
         for name in (*OTHER_VENDORS, *(["CUDA_VISIBLE_DEVICES"] if order["device"] == "cpu" else [])):
             self.environment.pop(name, None)
-        if address == LOOPBACK:
-            self.environment |= LOOPBACK_ONLY
         temp_dir = tempfile.gettempdir()
         self.scratch = Path(tempfile.mkdtemp("", "dcrl-", temp_dir if len(temp_dir) <= LONGEST_TEMP_DIR else "/tmp"))
         self.logs = f"{order['logs']}/{self.name}"

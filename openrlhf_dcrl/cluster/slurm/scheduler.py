@@ -74,5 +74,14 @@ def node_addresses(names: Sequence[str]) -> dict[str, str]:
     return {name: known.get(name, name) for name in names}
 
 
+def gpus_a_step_must_ask_for(job: str) -> list[int]:
+    """The job's GPUs on each node. Empty if they were asked for by node, for then every step inherits them."""
+    details = ask("scontrol", "--details", "show", "job", job)
+    if re.search(r"\bTresPerNode=\S*gpu", details):
+        return []
+    groups = re.findall(r"\bNodes=(\S+) CPU_IDs=.* GRES=(\S*)", details)
+    return [gpus_in(gres) for nodes, gres in groups for _ in host_names(nodes)]
+
+
 def is_batch_job(job: str) -> bool:
     return not re.search(r"\bBatchFlag=0\b", ask("scontrol", "show", "job", job))
