@@ -9,6 +9,8 @@ import os
 import shutil
 import signal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from openrlhf_dcrl.cluster.descendants import adopt_orphans, kill_descendants
@@ -26,16 +28,33 @@ def keep_error_logs(scratch: Path, folder: Path) -> None:
             shutil.copy(log, folder)
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+@contextmanager
+def supervising(parser: argparse.ArgumentParser) -> Iterator[argparse.Namespace]:
+    """Parses the command line, and ends this process with all its descendants when the block ends."""
     parser.add_argument("--scratch", type=Path, required=True)
     parser.add_argument("--logs", type=Path, required=True)
     parser.add_argument("--address-fd", type=int, required=True)
-    parser.add_argument("--gpus", type=int)
     args = parser.parse_args()
     os.set_inheritable(args.address_fd, False)
     adopt_orphans()
     try:
+        yield args
+    except Exception:
+        sys.excepthook(*sys.exc_info())
+    finally:
+        try:
+            kill_descendants()
+            keep_error_logs(args.scratch, args.logs)
+        finally:
+            shutil.rmtree(args.scratch, ignore_errors=True)
+            # Ray's exit handlers would wait for the processes that have just been killed.
+            os._exit(0)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--gpus", type=int)
+    with supervising(parser) as args:
         import ray
 
         context = ray.init(
@@ -52,16 +71,6 @@ def main() -> None:
         signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
         os.write(args.address_fd, context.address_info["gcs_address"].encode())
         sys.stdin.read()
-    except Exception:
-        sys.excepthook(*sys.exc_info())
-    finally:
-        try:
-            kill_descendants()
-            keep_error_logs(args.scratch, args.logs)
-        finally:
-            shutil.rmtree(args.scratch, ignore_errors=True)
-            # Ray's exit handlers would wait for the processes that have just been killed.
-            os._exit(0)
 
 
 if __name__ == "__main__":

@@ -12,8 +12,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from openrlhf_dcrl.cluster.descendants import adopt_orphans, kill_descendants
-from openrlhf_dcrl.cluster.local_head import LOGICAL_CPUS, OBJECT_STORE_BYTES, keep_error_logs
+from openrlhf_dcrl.cluster.local_head import LOGICAL_CPUS, OBJECT_STORE_BYTES, supervising
 from openrlhf_dcrl.training.signals import EXIT_CODES
 
 VITAL_PROCESSES = ("raylet", "gcs_server")
@@ -50,28 +49,12 @@ def main() -> None:
     parser.add_argument("--address", required=True)
     parser.add_argument("--head")
     parser.add_argument("--gpus", type=int, required=True)
-    parser.add_argument("--scratch", type=Path, required=True)
-    parser.add_argument("--logs", type=Path, required=True)
-    parser.add_argument("--address-fd", type=int, required=True)
-    args = parser.parse_args()
-    os.set_inheritable(args.address_fd, False)
-    adopt_orphans()
-    try:
+    with supervising(parser) as args:
         node = start(args.address, args.head, args.gpus, args.scratch)
         os.write(args.address_fd, node.gcs_address.encode())
         while not select.select([sys.stdin], [], [], 1)[0]:
             if any(name in VITAL_PROCESSES for name, _ in node.dead_processes()):
                 break
-    except Exception:
-        sys.excepthook(*sys.exc_info())
-    finally:
-        try:
-            kill_descendants()
-            keep_error_logs(args.scratch, args.logs)
-        finally:
-            shutil.rmtree(args.scratch, ignore_errors=True)
-            # Ray's exit handlers would wait for the processes that have just been killed.
-            os._exit(0)
 
 
 if __name__ == "__main__":
