@@ -70,6 +70,8 @@ def ray_runtime(settings: Settings, gpus: int, logs: Path) -> Iterator[None]:
     # Ray may have been imported before its environment was set, by a user's method file for one.
     if not settings.ray.address:
         ray._private.ray_constants.ENABLE_RAY_CLUSTER = False
+        ray._raylet.AuthenticationTokenLoader.instance().reset_cache()
+        ray._raylet.Config.initialize("")
     defaults = profile_of(settings).environment | {"HOME": str(Path.home()), "TOKENIZERS_PARALLELISM": "false"}
     variables = {name: os.environ.get(name, value) for name, value in defaults.items()} | NO_TELEMETRY
     with ExitStack() as stack:
