@@ -26,6 +26,20 @@ def unlearn_loss(model, batch, temperature, eps=0.01):
     return -torch.log(1 - probabilities.clamp(eps, 1 - eps)).mean()
 
 
+@torch.no_grad()
+def kl_from(anchor, explorer, batch, temperature, likeliest):
+    """KL(explorer ‖ anchor) a token, over the anchor's likeliest tokens and one outcome for all the rest."""
+    first, second = (
+        torch.cat([response_logits(model, one, temperature)[0] for one in batch]).double().softmax(-1)
+        for model in (anchor, explorer)
+    )
+    kept = first.topk(likeliest).indices
+    first, second = (
+        torch.cat([one.gather(1, kept), one.scatter(1, kept, 0).sum(1, keepdim=True)], 1) for one in (first, second)
+    )
+    return float((second * (second / first).log()).sum(1).mean())
+
+
 def largest_difference(first, second):
     theirs = dict(second.named_parameters())
     return max(float((mine - theirs[name]).detach().abs().max()) for name, mine in first.named_parameters())

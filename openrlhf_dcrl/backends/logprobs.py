@@ -106,6 +106,8 @@ def nucleus_log_mass(logits: torch.Tensor, top_p: float) -> torch.Tensor:
 def read_logits(logits: torch.Tensor, targets: torch.Tensor, shard: VocabShard, reading: Reading) -> torch.Tensor:
     """A reading that needs no gradient, from temperature-scaled logits."""
     logprobs, normaliser = _normalise(logits.clone(), targets, shard)
+    if reading.function:
+        return reading.function(logits - normaliser[:, None], shard)
     if reading.entropy:
         return shard.reduce(torch.special.entr((logits - normaliser[:, None]).exp_()).sum(dim=-1))
     return logprobs - nucleus_log_mass(shard.gather(logits), reading.top_p)
@@ -115,7 +117,7 @@ def read_hidden(
     hidden: torch.Tensor, head: torch.Tensor, targets: torch.Tensor, shard: VocabShard, reading: Reading
 ) -> torch.Tensor:
     """One value a token. The gradient of `hidden` is this shard's part, which the caller sums over shards."""
-    if not reading.entropy and reading.top_p == 1:
+    if reading.differentiable:
         return _TokenLogprobs.apply(hidden, head, targets, shard, reading.temperature)
     values = hidden.new_empty(len(hidden), dtype=torch.float32)
     for rows, logits in _chunks(hidden, head, shard, reading.temperature):

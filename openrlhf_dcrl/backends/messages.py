@@ -1,7 +1,8 @@
 """What the driver and the trainer ranks send each other."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -32,6 +33,12 @@ class Reading:
     temperature: float = 1.0
     top_p: float = 1.0
     entropy: bool = False  # the entropy of the whole distribution instead of the token's log-probability
+    # Within a rank: any other function of a vocabulary shard's log-probabilities.
+    function: Callable[[Any, Any], Any] | None = None
+
+    @property
+    def differentiable(self) -> bool:
+        return not self.entropy and self.top_p == 1 and self.function is None
 
 
 @dataclass(frozen=True)
@@ -52,3 +59,4 @@ class PassReport:
     changed_weights: int = 0
     weights: int = 0
     rate: float = 0.0  # of the unlearn step that was taken
+    kl: float = 0.0  # the explorer's from the policy, a token

@@ -18,6 +18,7 @@ from openrlhf.utils.distributed_util import synchronize
 
 from openrlhf_dcrl.backends.batching import schedule
 from openrlhf_dcrl.backends.copies import WeightCopies
+from openrlhf_dcrl.backends.divergence import Divergence
 from openrlhf_dcrl.backends.hf_files import write_weights
 from openrlhf_dcrl.backends.losses import Loss, grpo_loss, unlearn_loss
 from openrlhf_dcrl.backends.messages import PassReport, Reading, TokenSequence, Totals, Weights
@@ -26,7 +27,7 @@ from openrlhf_dcrl.backends.unlearn import Shard, UnlearnStep, write_explorer
 from openrlhf_dcrl.cluster.environment import meeting_point, use_node_address
 from openrlhf_dcrl.config.installation import versions
 from openrlhf_dcrl.config.settings import Settings, known
-from openrlhf_dcrl.consensus.steering import find_rate, kl_terms
+from openrlhf_dcrl.consensus.steering import find_rate
 from openrlhf_dcrl.devices import TORCH_DTYPES, profile_of
 from openrlhf_dcrl.errors import RunError
 
@@ -169,28 +170,33 @@ class TrainerRank(ABC):
         dist.all_reduce(broken)
         return PassReport(loss=float(total) if self.reports else 0.0, gradient_norm=norm, applied=not broken)
 
-    def _write_explorer(self, step: UnlearnStep) -> int:
-        pairs = zip(self._shards(), self.copies.tensors["shadow"], strict=True)
-        return sum(write_explorer(shard, shadow, step) for shard, shadow in pairs)
-
-    def _write_explorer_at_kl(
-        self, batch: Sequence[TokenSequence], step: UnlearnStep, target_kl: float
-    ) -> tuple[int, float]:
+    def _write_explorer(
+        self, batch: Sequence[TokenSequence], step: UnlearnStep, target_kl: float | None
+    ) -> dict[str, Any]:
+        """Returns the step's `rate`, `changed_weights` and `kl`."""
         probe = batch[:: max(len(batch) // self.settings.dcrl.kl_samples, 1)]
-        reading = Reading(self.settings.rollout.temperature)
-        anchor, changed = self.score(probe, "policy", reading), 0
+        temperature, divergence = self.settings.rollout.temperature, Divergence()
+        self.score(probe, "policy", Reading(temperature, function=divergence.remember))
+        outcome: dict[str, Any] = {}
 
         def kl_at(rate: float) -> float:
-            nonlocal changed
-            changed = self._write_explorer(replace(step, rate=rate))
-            explorer = self.score(probe, "shadow", reading)
-            here = sum(float(kl_terms(anchor[index], explorer[index]).sum()) for index in anchor)
-            total = torch.tensor(here, dtype=torch.float64, device=self.device)
+            pairs = zip(self._shards(), self.copies.tensors["shadow"], strict=True)
+            changed = sum(write_explorer(shard, shadow, replace(step, rate=rate)) for shard, shadow in pairs)
+            here = self.score(probe, "shadow", Reading(temperature, function=divergence.comparison()))
+            total = torch.tensor(
+                sum(float(row.sum()) for row in here.values()), dtype=torch.float64, device=self.device
+            )
             dist.all_reduce(total)
-            return float(total) / sum(sequence.response_length for sequence in probe)
+            outcome.update(
+                rate=rate, changed_weights=changed, kl=float(total) / sum(one.response_length for one in probe)
+            )
+            return outcome["kl"]
 
-        rate = find_rate(kl_at, step.rate, target_kl)
-        return changed, rate
+        if target_kl:
+            find_rate(kl_at, step.rate, target_kl)
+        else:
+            kl_at(step.rate)
+        return outcome
 
     def unlearn(
         self, batch: Sequence[TokenSequence], totals: Totals, rate: float, seed: int, target_kl: float | None
@@ -202,16 +208,14 @@ class TrainerRank(ABC):
         step = UnlearnStep(
             dcrl.unlearn_rule, rate, dcrl.rounding, seed, clip, actor.adam.betas, actor.adam.eps, self.adam_steps
         )
-        if not report.applied:
-            changed = 0
+        if report.applied:
+            report = replace(report, **self._write_explorer(batch, step, target_kl if report.gradient_norm else None))
+        # A step so large that the explorer's output overflows must not reach a pool either.
+        if not report.applied or not math.isfinite(report.kl):
+            report = replace(report, applied=False, rate=rate, changed_weights=0, kl=0.0)
             self.copies.reset("shadow")
-        elif target_kl and report.gradient_norm > 0:
-            changed, rate = self._write_explorer_at_kl(batch, step, target_kl)
-        else:
-            changed = self._write_explorer(step)
         self._clear_gradients()
-        weights = sum(map(len, self._weights())) - self.padding_weights
-        return replace(report, changed_weights=changed, weights=weights, rate=rate)
+        return replace(report, weights=sum(map(len, self._weights())) - self.padding_weights)
 
     def average_into_shadow(self, alpha: float) -> None:
         self.copies.average_into_shadow(alpha)

@@ -178,7 +178,7 @@ class Dcrl(Section):
     unlearn_eps: Annotated[float, Field(gt=0, lt=0.5)] = Field(0.01, description="Probability clamp of the loss")
     rounding: Rounding = Field("stochastic", description="How the explorer is rounded to bf16")
     target_kl: Positive | None = Field(None, description="Steer unlearn_lr to hold the explorer's KL a token here")
-    kl_samples: Count = Field(256, description="Samples on which the explorer's KL is measured")
+    kl_samples: Count = Field(256, description="Anchor samples along which the explorer's KL is measured")
     election: Literal["harmonic", "anchor_majority", "pooled_majority"] = Field("harmonic", description="Label rule")
     reserve_reward: Share = Field(0.5, description="Reward of the anchor majority when it is not the label")
     gate: Literal["adaptive", "closed", "open"] = Field("adaptive", description="When explorer samples are trained on")

@@ -1,19 +1,11 @@
-"""Measuring the explorer's KL from the anchor, and finding the unlearn rate that puts it at a target."""
+"""Finding the unlearn rate that puts the explorer at a target KL from the anchor."""
 
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 ATTEMPTS = 5
 TOLERANCE = 1.2
 LARGEST_CHANGE = 10.0
-
-
-def kl_terms(sampler: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """From log-probabilities of tokens that `sampler` drew: terms whose mean estimates KL(sampler ‖ other)."""
-    log_ratio = other.astype(np.float64) - sampler
-    return np.expm1(log_ratio) - log_ratio
 
 
 def find_rate(kl_at: Callable[[float], float], rate: float, target_kl: float) -> float:

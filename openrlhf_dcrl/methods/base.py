@@ -44,9 +44,6 @@ class Step(Protocol):
     def average_into_shadow(self, alpha: float) -> None:
         """shadow ← (1 − alpha) · shadow + alpha · policy, in fp32."""
 
-    def shadow_kl(self, samples: Samples) -> float:
-        """The shadow model's KL from the policy, a token, estimated on the shadow's own `samples`."""
-
     def answers(self, anchor: Samples, explorer: Samples | None = None) -> list[Election]:
         """Each sample's answer class and the anchor majority, with no hook and no record in the metrics."""
 

@@ -1,6 +1,5 @@
 """Dual Consensus: the policy and an explorer that has unlearned its answers elect the label together."""
 
-import math
 from fractions import Fraction
 
 from openrlhf_dcrl.consensus.election import is_decided
@@ -17,16 +16,14 @@ class Dcrl(Method):
         rate = self.state.get("unlearn_lr", options.unlearn_lr) if options.target_kl else options.unlearn_lr
 
         anchor = step.sample(self.group_size)
-        rate = self.state["unlearn_lr"] = step.unlearn(anchor, rate, options.target_kl)
+        self.state["unlearn_lr"] = step.unlearn(anchor, rate, options.target_kl)
         # The gate reads only anchor votes, and tells which explorer samples will be trained on.
         gate_open = self._gate(step, anchor)
         from_anchor, from_explorer = trained_counts(self.group_size, gate_open, options.train_on_all)
-        measured = min(math.ceil(options.kl_samples / len(anchor)), self.group_size)
-        explorer = self._explore(step, anchor, at_least=max(from_explorer, measured))
+        # One sample is drawn in any case, so that every step checks the explorer's pool.
+        explorer = self._explore(step, anchor, at_least=max(from_explorer, 1))
         elections = step.elect(anchor, explorer, rule=options.election, reserve_reward=options.reserve_reward)
-
-        kl = step.shadow_kl([samples[:measured] for samples in explorer])
-        step.metrics |= {"explorer/kl": kl, "explorer/unlearn_lr": rate, "consensus/gate_open": gate_open}
+        step.metrics["consensus/gate_open"] = gate_open
         return [
             Group(
                 [*first[:from_anchor], *second[:from_explorer]],

@@ -12,7 +12,6 @@ import numpy as np
 from openrlhf_dcrl.backends.messages import Reading, Weights
 from openrlhf_dcrl.config.settings import known
 from openrlhf_dcrl.consensus.election import Election, Rule
-from openrlhf_dcrl.consensus.steering import kl_terms
 from openrlhf_dcrl.data import Prompt
 from openrlhf_dcrl.errors import RunError
 from openrlhf_dcrl.methods.base import Samples
@@ -136,10 +135,11 @@ class LiveStep:
         with self.timed("unlearn"):
             report = self._stack.actor.unlearn([sample.sequence() for sample in flat(samples)], rate, seed, target_kl)
         self.metrics["explorer/changed_weights"] = report.changed_weights / report.weights
+        self.metrics |= {"explorer/kl": report.kl, "explorer/unlearn_lr": report.rate}
         if report.applied:
             self.metrics["explorer/unlearn_loss"] = report.loss
         else:
-            self.warnings.append("The unlearn gradient is not finite, so this step's explorer is the anchor.")
+            self.warnings.append("The unlearn step was not finite, so this step's explorer is the anchor.")
         return report.rate
 
     def average_into_shadow(self, alpha: float) -> None:
@@ -147,12 +147,6 @@ class LiveStep:
             raise RunError('A method that averages into the shadow model must set shadow = "teacher".')
         with self.timed("teacher"):
             self._stack.actor.average_into_shadow(alpha)
-
-    def shadow_kl(self, samples: Samples) -> float:
-        reading = Reading(self._settings.rollout.temperature)
-        policy = np.concatenate(self._score(flat(samples), "policy", reading))
-        shadow = np.concatenate(self._score(flat(samples), "shadow", reading))
-        return float(kl_terms(shadow, policy).mean())
 
     def _hold(
         self, anchor: Samples, explorer: Samples | None, rule: Rule, reserve_reward: float, hook: Hook | None

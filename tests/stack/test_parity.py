@@ -117,6 +117,7 @@ def test_logprobs_explorer_and_update_match_transformers(trainer, tiny, saved, f
         explorer = saved(actor, folder, "shadow")
         assert reference.largest_difference(explorer, expected) < TOLERANCE
         assert_scores_match(actor, "shadow", explorer, batch)
+        assert report.kl == pytest.approx(reference.kl_from(plain.model, expected, batch, TEMPERATURE, 32), rel=1e-2)
 
         norm = plain.update(batch, RATE)
         assert norm > MAX_NORM

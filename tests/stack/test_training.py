@@ -174,10 +174,10 @@ def test_an_explorer_that_does_not_move_is_reported(train):
 
 @pytest.mark.parametrize("rate", [5e-7, 5e-3])
 def test_target_kl_holds_from_a_rate_100_times_off(train, rate):
-    sizes = {"rollout.batch_size": 32, "dcrl.kl_samples": 512, "train.max_steps": 11}
+    sizes = {"train.max_steps": 12}
     kl = [line["explorer/kl"] for line in metrics_of(train("run", sizes | {"dcrl.unlearn_lr": rate}))]
     print(f"explorer KL over its target: {[round(value / 1e-3, 2) for value in kl]}")
-    assert all(0.5e-3 < value < 2e-3 for value in kl[9:])
+    assert all(0.5e-3 < value < 2e-3 for value in kl[1:])
 
 
 def test_every_declared_end_token_stops_sampling(train, task, tmp_path):

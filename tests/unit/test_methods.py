@@ -45,9 +45,6 @@ class ScriptedStep:
     def average_into_shadow(self, alpha):
         self.calls.append(alpha)
 
-    def shadow_kl(self, samples):
-        return 1e-3
-
     def elect(self, anchor, explorer=None, *, rule="anchor_majority", reserve_reward=0.0):
         sides = [[one.text.strip(".") or None for one in side[0]] for side in (anchor, explorer or [[]])]
         sides[1] += [None] * (len(sides[0]) - len(sides[1]))
@@ -65,7 +62,7 @@ class ScriptedStep:
 
 
 def make(name, flags=None):
-    return find_method(name)(build_settings({"rollout.n_samples_per_prompt": 4, "dcrl.kl_samples": 1}, flags or {}))
+    return find_method(name)(build_settings({"rollout.n_samples_per_prompt": 4}, flags or {}))
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,3 @@
-import numpy as np
 import pytest
 import torch
 from hypothesis import given
@@ -13,7 +12,7 @@ from openrlhf_dcrl.backends.messages import Reading
 from openrlhf_dcrl.backends.unlearn import stochastic_round
 from openrlhf_dcrl.config.model_files import weight_files
 from openrlhf_dcrl.config.recipes import build_settings
-from openrlhf_dcrl.consensus.steering import find_rate, kl_terms
+from openrlhf_dcrl.consensus.steering import find_rate
 from openrlhf_dcrl.evaluation.scores import majority_credit, pass_at_k, score_records, with_interval
 from openrlhf_dcrl.training.schedules import learning_rate
 
@@ -64,11 +63,6 @@ def test_learning_rates_are_those_of_transformers(name):
         assert learning_rate(actor, update, 25) == pytest.approx(scheduler.get_last_lr()[0])
         optimizer.step()
         scheduler.step()
-
-
-def test_the_kl_estimate_is_unbiased():
-    sampler, other = np.array([0.7, 0.2, 0.1]), np.array([0.5, 0.3, 0.2])
-    assert sampler @ kl_terms(np.log(sampler), np.log(other)) == pytest.approx(sampler @ np.log(sampler / other))
 
 
 @given(st.floats(-3, 3), st.floats(1.5, 2.5))

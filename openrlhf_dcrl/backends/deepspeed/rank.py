@@ -109,7 +109,7 @@ class DeepSpeedRank(TrainerRank):
         for row, sequence in enumerate(batch.sequences):
             predicts_response[row, : sequence.prompt_length - 1] = False
         self.actor.temperature = reading.temperature
-        if reading.entropy or reading.top_p < 1:
+        if not reading.differentiable:
             logits = self.actor(tokens, attention_mask=attention, return_output=True, allgather_logits=True)["logits"]
             whole = VocabShard(0, logits.shape[-1])
             values = torch.cat(
