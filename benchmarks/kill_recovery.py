@@ -55,7 +55,7 @@ def titled(parent: psutil.Process, title: str) -> list[psutil.Process]:
 
 
 def steps_done(run: Path) -> int:
-    return (run / "metrics.jsonl").read_text().count("\n") if (run / "metrics.jsonl").exists() else 0
+    return (run / "metrics.jsonl").read_bytes().count(b"\n") if (run / "metrics.jsonl").exists() else 0
 
 
 class Job:
@@ -122,6 +122,10 @@ class Job:
         return outcome
 
     def finish(self) -> None:
+        # The deadline is for each step, however many are left.
+        while self.driver.poll() is None:
+            done = steps_done(self.run)
+            self.wait_until(lambda done=done: steps_done(self.run) > done, "a step")
         self.check_nothing_is_left()
         if self.driver.returncode:
             raise RuntimeError(f"The job failed; see {self.log}")
