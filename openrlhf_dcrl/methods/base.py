@@ -16,11 +16,12 @@ Samples = Sequence[Sequence[Sample]]  # one list a prompt
 @dataclass(frozen=True)
 class Group:
     """Samples whose advantages are normalised together. Groups with different `loss` names form separate
-    means, which are added."""
+    means, which are added. `weight` multiplies the advantages, which a scale on the rewards would not."""
 
     samples: Sequence[Sample]
     rewards: Sequence[float]
     loss: str = "policy"
+    weight: float = 1.0
 
 
 class Step(Protocol):

@@ -24,12 +24,14 @@ def rewarded_sequences(groups: Sequence[Group], settings: Settings) -> list[Toke
     for group in groups:
         if len(group.samples) != len(group.rewards) or not all(map(math.isfinite, group.rewards)):
             raise RunError(f"The method must give one finite reward a sample; it gave {list(group.rewards)}.")
+        if not 0 <= group.weight < math.inf:
+            raise RunError(f"A group's weight must be finite and at least 0; the method gave {group.weight}.")
         sizes[group.loss] += sum(len(sample.tokens) if by_token else 1 for sample in group.samples)
     corrected = settings.algo.advantage.is_correction_level != "off"
     return [
         replace(
             sample.sequence(),
-            advantage=advantage,
+            advantage=advantage * group.weight,
             weight=sizes.total() / sizes[group.loss],
             rollout_logprobs=sample.logprobs if corrected else None,
         )
