@@ -12,7 +12,7 @@ from openrlhf_dcrl.answers.literals import DIGITS, read_literal
 from openrlhf_dcrl.answers.notation import FUNCTIONS, GREEK, WORD
 
 # Letters to which the parser gives no meaning of its own, as it does to d, e and i.
-_SLOT_LETTERS = "abcghjkmnpqrstuvwxyz"
+SLOT_LETTERS = "abcghjkmnpqrstuvwxyz"
 _KEPT = {
     *"+-*/^_!|()[]{},=e",
     *(f"\\{name}" for name in (*FUNCTIONS, "frac", "binom", "pi", "max", "min", "gcd", "lcm", "sum", "prod")),
@@ -93,7 +93,7 @@ def _spell_mixed_number(match: re.Match[str]) -> str:
 
 
 def _slot(index: int) -> str:
-    return _SLOT_LETTERS[index] if index < len(_SLOT_LETTERS) else f"x_{{{index}}}"
+    return SLOT_LETTERS[index] if index < len(SLOT_LETTERS) else f"x_{{{index}}}"
 
 
 def _make_explicit(tokens: list[str], slots: set[str]) -> list[str]:

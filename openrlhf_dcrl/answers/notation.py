@@ -115,6 +115,7 @@ _WRAPPER = re.compile(
     r" ?\{((?:\\.|[^{}\\]|\{(?:[^{}]|\{[^{}]*+\})*+\})*+)\}"
 )
 _WRAPPER_DEPTH = 4
+_PLAIN_NUMBER = re.compile(r"-?[0-9]++(?:\.[0-9]++)?")
 _LETTERS = re.compile(rf"(?<![\\a-zA-Z{WORD}])[a-zA-Z]+")
 _BARE_NAME = re.compile(rf"(?<![\\a-zA-Z{WORD}])(?:(?:np|math)\.|{WORD})?({'|'.join(FUNCTIONS)}|pi)(?![a-zA-Z])")
 _SUPERSCRIPTS = re.compile("[⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻ⁿ]+")
@@ -145,6 +146,11 @@ _REWRITES = [
 
 
 def normalise(answer: str, mark_words: bool = True) -> str:
+    # Most answers are plain numbers, which no rule changes.
+    return answer if _PLAIN_NUMBER.fullmatch(answer) else _respell(answer, mark_words)
+
+
+def _respell(answer: str, mark_words: bool) -> str:
     if len(answer) > MAX_ANSWER_CHARS:
         return " ".join(answer.split())
     text = answer if answer.isascii() else _spell_out_scripts(answer)

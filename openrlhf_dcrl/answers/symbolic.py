@@ -7,6 +7,7 @@ import sympy
 from latex2sympy2_extended.latex2sympy2 import latex2sympy
 from sympy.core.function import AppliedUndef
 
+from openrlhf_dcrl.answers.arithmetic import parse_plain
 from openrlhf_dcrl.answers.formulas import Formula
 from openrlhf_dcrl.answers.samples import DIGITS_EVALUATED, POINTS, SIGNED_LETTERS, Number, Samples, points_of
 
@@ -50,7 +51,9 @@ def sample(formula: Formula) -> Samples | None:
 @lru_cache(maxsize=4096)
 def _parse(template: str) -> sympy.Expr | None:
     try:
-        expression = latex2sympy(template, normalization_config=None)
+        expression = parse_plain(template)
+        if expression is None:
+            expression = latex2sympy(template, normalization_config=None)
     except MemoryError:
         raise
     except Exception:  # The parser reports bad syntax as a bare Exception.

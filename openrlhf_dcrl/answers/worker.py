@@ -21,8 +21,8 @@ def serve(connection: Connection, parent: int, deadline_seconds: float, memory_m
     from openrlhf_dcrl.answers.formulas import Formula
     from openrlhf_dcrl.answers.symbolic import sample
 
-    # The parser builds its tables on first use, which must not count against a deadline.
-    if sample(Formula(r"\frac { a \sqrt { a } } { \pi } + a ^ { a }", (("a", "2"),), ())) is None:
+    # The full parser, which the `!` calls for, builds its tables on first use. That must not count against a deadline.
+    if sample(Formula(r"\frac { a \sqrt { a } } { \pi } + a ^ { a } + a !", (("a", "2"),), ())) is None:
         raise RuntimeError("the LaTeX parser cannot read a simple formula")
     connection.send(None)
 
