@@ -15,6 +15,7 @@ RESET_HIGH_WATER_MARK = "5"  # see clear_refs in proc(5)
 @dataclass
 class Peak:
     bytes: int = 0  # set when the block ends
+    level: int = 0  # bytes in use at its start
 
 
 def _status_bytes(field: str) -> int:
@@ -45,9 +46,8 @@ def _read_peak(device: torch.device) -> int:
 def peak_bytes(device: str | torch.device) -> Iterator[Peak]:
     """CPU: the whole process's resident pages. CUDA: torch's tensors. There is one mark, so blocks cannot nest."""
     device = torch.device(device)
-    peak = Peak()
-    level = _reset_peak(device)
+    peak = Peak(level=_reset_peak(device))
     try:
         yield peak
     finally:
-        peak.bytes = max(_read_peak(device) - level, 0)
+        peak.bytes = max(_read_peak(device) - peak.level, 0)
