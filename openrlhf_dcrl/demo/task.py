@@ -50,10 +50,14 @@ def make_tokenizer() -> PreTrainedTokenizerFast:
     return PreTrainedTokenizerFast(tokenizer_object=tokenizer, eos_token=END, pad_token=END, unk_token="<unknown>")
 
 
-def _encode(sums: Sequence[Sum], tokenizer: PreTrainedTokenizerFast) -> tuple[torch.Tensor, torch.Tensor]:
-    batch = tokenizer([one.question + one.solution for one in sums], padding=True, return_tensors="pt")
+def encode(
+    questions: Sequence[str], solutions: Sequence[str], tokenizer: PreTrainedTokenizerFast
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Tokens, and which of them belong to the solution. All questions have one length."""
+    texts = [question + solution for question, solution in zip(questions, solutions, strict=True)]
+    batch = tokenizer(texts, padding=True, return_tensors="pt")
     in_solution = batch["attention_mask"].bool()
-    in_solution[:, : len(sums[0].question)] = False
+    in_solution[:, : len(questions[0])] = False
     return batch["input_ids"], in_solution
 
 
@@ -72,42 +76,53 @@ def _with_slips(tokens: torch.Tensor, share: float) -> torch.Tensor:
     return tokens.index_put((rows, columns), digits)
 
 
+class Pupil:
+    """An untaught model and its optimizer."""
+
+    def __init__(self, tokenizer: PreTrainedTokenizerFast, seed: int) -> None:
+        torch.manual_seed(seed)
+        config = Qwen3Config(
+            vocab_size=len(TOKENS),
+            hidden_size=64,
+            intermediate_size=256,
+            num_hidden_layers=2,
+            num_attention_heads=4,
+            num_key_value_heads=2,
+            head_dim=32,
+            max_position_embeddings=CONTEXT,
+            tie_word_embeddings=False,
+            eos_token_id=tokenizer.eos_token_id,
+        )
+        self.model = Qwen3ForCausalLM(config)
+        self._optimizer = torch.optim.AdamW(self.model.parameters(), betas=(0.9, 0.95), weight_decay=0.0)
+
+    def learn(self, tokens: torch.Tensor, in_solution: torch.Tensor, rate: float) -> float:
+        """Returns its chance, before this lesson, of writing a whole solution."""
+        logprobs = _solution_logprobs(self.model, tokens, in_solution)
+        self._optimizer.zero_grad()
+        (-logprobs.mean()).backward()
+        torch.nn.utils.clip_grad_norm_(self.model.parameters(), 1.0)
+        self._optimizer.param_groups[0]["lr"] = rate
+        self._optimizer.step()
+        return float(logprobs.detach().exp().mean())
+
+
 def teach(
     sums: Sequence[Sum], tokenizer: PreTrainedTokenizerFast, seed: int, accuracy: float, slips: float
 ) -> Qwen3ForCausalLM:
-    torch.manual_seed(seed)
-    config = Qwen3Config(
-        vocab_size=len(TOKENS),
-        hidden_size=64,
-        intermediate_size=256,
-        num_hidden_layers=2,
-        num_attention_heads=4,
-        num_key_value_heads=2,
-        head_dim=32,
-        max_position_embeddings=CONTEXT,
-        tie_word_embeddings=False,
-        eos_token_id=tokenizer.eos_token_id,
-    )
-    model = Qwen3ForCausalLM(config)
-    optimizer = torch.optim.AdamW(model.parameters(), betas=(0.9, 0.95), weight_decay=0.0)
-    tokens, in_solution = _encode(sums, tokenizer)
+    pupil = Pupil(tokenizer, seed)
+    tokens, in_solution = encode([one.question for one in sums], [one.solution for one in sums], tokenizer)
 
     def lesson(rate: float, slips: float) -> float:
         rows = torch.randint(len(sums), (64,))
-        logprobs = _solution_logprobs(model, _with_slips(tokens[rows], slips), in_solution[rows])
-        optimizer.zero_grad()
-        (-logprobs.mean()).backward()
-        torch.nn.utils.clip_grad_norm_(model.parameters(), 1.0)
-        optimizer.param_groups[0]["lr"] = rate
-        optimizer.step()
-        return float(logprobs.detach().exp().mean())
+        return pupil.learn(_with_slips(tokens[rows], slips), in_solution[rows], rate)
 
     recent, steps = 0.0, 0
     while recent < accuracy and steps < MOST_TEACHING_STEPS:
         recent, steps = 0.7 * recent + 0.3 * lesson(TEACHING_RATE, 0.0), steps + 1
     for remaining in range(steps // 3 if slips else 0, 0, -1):
         lesson(TEACHING_RATE * remaining / steps, slips)
-    return model
+    return pupil.model
 
 
 def make_task(
@@ -126,6 +141,16 @@ def make_task(
     torch.set_num_threads(1)
     model = teach(taught, tokenizer, seed, accuracy, slips)
     torch.set_num_threads(threads)
+    write_task(folder, model, tokenizer, unlabelled, held_out)
+
+
+def write_task(
+    folder: Path,
+    model: Qwen3ForCausalLM,
+    tokenizer: PreTrainedTokenizerFast,
+    unlabelled: Sequence[Sum],
+    held_out: Sequence[Sum],
+) -> None:
     with whole_folder(folder) as partial:
         model.save_pretrained(partial / "model")
         tokenizer.save_pretrained(partial / "model")
