@@ -1,0 +1,88 @@
+"""The arms of the study, and the order in which they run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from benchmarks.study.tasks import SHARED, TASKS
+
+START = "start"  # evaluates the starting model, and trains nothing
+BASELINES = ("ttrl", "ttrl_2g", "dcrl")
+MAIN_SEEDS, FEW_SEEDS = 10, 3
+
+
+@dataclass(frozen=True)
+class Arm:
+    title: str
+    method: str  # a built-in name, or a file relative to this package
+    settings: dict[str, Any] = field(default_factory=dict)
+    main: bool = False
+    only_task: str | None = None
+
+
+# At this rate, rounding to nearest discards most of the step.
+BF16 = {"dtype": "bf16", "dcrl.target_kl": None, "dcrl.unlearn_lr": 5e-5}
+ARMS = {
+    START: Arm("Starting model", "ttrl", main=True),
+    "grpo": Arm("GRPO with labels", "grpo", main=True),
+    "ttrl": Arm("TTRL, G votes", "ttrl", main=True),
+    "ttrl_2g": Arm("TTRL, 2G votes", "ttrl", {"ttrl.votes": 2 * SHARED["rollout.n_samples_per_prompt"]}, main=True),
+    "dcrl": Arm("DCRL", "dcrl", main=True),
+    "rent": Arm("RENT", "rent"),
+    "co_rewarding_1": Arm("Co-rewarding-I", "co_rewarding_1"),
+    # With its authors' 0.01, the teacher would hardly leave the starting model in so few steps.
+    "co_rewarding_2": Arm("Co-rewarding-II", "co_rewarding_2", {"co_rewarding_2.alpha_start": 0.3}),
+    "anchor_majority": Arm("DCRL, anchor majority", "dcrl", {"dcrl.election": "anchor_majority"}),
+    "no_reserve": Arm("DCRL, no reserve reward", "dcrl", {"dcrl.reserve_reward": 0.0}),
+    "gate_closed": Arm("DCRL, gate closed", "dcrl", {"dcrl.gate": "closed"}),
+    "kl_1e-4": Arm("DCRL, KL 1e-4", "dcrl", {"dcrl.target_kl": 1e-4}),
+    "kl_1e-2": Arm("DCRL, KL 1e-2", "dcrl", {"dcrl.target_kl": 1e-2}),
+    "kl_1e-1": Arm("DCRL, KL 1e-1", "dcrl", {"dcrl.target_kl": 1e-1}),
+    "bf16_nearest": Arm("DCRL, bf16 nearest", "dcrl", BF16 | {"dcrl.rounding": "nearest"}, only_task="shortcut"),
+    "bf16_stochastic": Arm("DCRL, bf16 stochastic", "dcrl", BF16, only_task="shortcut"),
+    "margin": Arm("Margin weights", "candidates/margin.py"),
+    "carried": Arm("Carried votes", "candidates/carried.py"),
+    "slow_teacher": Arm("Slow teacher", "candidates/slow_teacher.py"),
+    "routes": Arm("Route votes", "candidates/routes.py"),
+    "routes_teacher": Arm("Route votes, slow teacher", "candidates/routes_teacher.py", main=True),
+}
+
+
+@dataclass(frozen=True)
+class Run:
+    task: str
+    arm: str
+    seed: int
+
+    def __str__(self) -> str:
+        return f"{self.task}/{self.arm}/seed-{self.seed}"
+
+    def folder(self, study: Path) -> Path:
+        return study / str(self)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        arm = ARMS[self.arm]
+        return SHARED | TASKS[self.task].settings | arm.settings | {"method": arm.method, "train.seed": self.seed}
+
+
+def _is_main(task: str, arm: str) -> bool:
+    return ARMS[arm].main and TASKS[task].arms is None
+
+
+def _turn(run: Run) -> tuple[bool, bool, bool, int]:
+    """Sorted by this, a study that is cut short has its main comparison, and then a seed of every other arm."""
+    bf16, extra = run.settings["dtype"] == "bf16", TASKS[run.task].arms is not None
+    return bf16, extra, not _is_main(run.task, run.arm), run.seed
+
+
+def schedule(tasks: Sequence[str], arms: Sequence[str] | None = None, seeds: Sequence[int] | None = None) -> list[Run]:
+    """Without `arms`, each task gets its own. A seed's first run evaluates the starting model."""
+    runs = []
+    for task in tasks:
+        usual = TASKS[task].arms or [name for name, arm in ARMS.items() if arm.only_task in (None, task)]
+        for arm in arms or usual:
+            runs += [Run(task, arm, seed) for seed in seeds or range(MAIN_SEEDS if _is_main(task, arm) else FEW_SEEDS)]
+    with_starts = [Run(run.task, arm, run.seed) for run in runs for arm in (START, run.arm)]
+    return sorted(dict.fromkeys(with_starts), key=_turn)

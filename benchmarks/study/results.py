@@ -1,0 +1,103 @@
+"""What is kept of a run. A run is finished once its result.json exists."""
+
+import csv
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+from benchmarks.study.arms import ARMS, START, Run
+from benchmarks.study.structure import structure_of
+from openrlhf_dcrl.files import whole_records, write_json
+
+RESULT, EVALUATION, BENCHMARK = "result.json", "final", "held_out"
+COLLAPSE_DROP = 0.05
+
+
+@dataclass(frozen=True)
+class Result:
+    task: str
+    arm: str
+    seed: int
+    pass_1: float
+    pass_16: float
+    label_accuracy: float | None  # over all steps; None for a method that elects no label
+    tokens: int  # generated in training, by both pools
+    explorer_kl: float | None
+    changed_weights: float | None
+    not_finite: bool
+    seconds: float
+    wrong_majority: float
+    routes_to_right: float | None
+    routes_to_wrong: float | None
+    label_curve: list[float]
+    settings: dict[str, Any]
+
+
+NOT_IN_CSV = ("label_curve", "settings")
+
+
+def record_result(folder: Path, run: Run, scores: Mapping[str, Any], not_finite: bool, seconds: float) -> Result:
+    steps = whole_records(folder / "metrics.jsonl")
+
+    def curve(metric: str) -> list[float]:
+        return [step[metric] for step in steps if metric in step]
+
+    def mean(metric: str) -> float | None:
+        return fmean(values) if (values := curve(metric)) else None
+
+    structure = structure_of(whole_records(folder / EVALUATION / f"{BENCHMARK}.jsonl"))
+    result = Result(
+        task=run.task,
+        arm=run.arm,
+        seed=run.seed,
+        pass_1=scores["pass@1"]["mean"],
+        pass_16=scores["pass@16"]["mean"],
+        label_accuracy=mean("label/accuracy"),
+        tokens=int(sum(curve("tokens/generated"))),
+        explorer_kl=mean("explorer/kl"),
+        changed_weights=mean("explorer/changed_weights"),
+        not_finite=not_finite,
+        seconds=seconds,
+        wrong_majority=structure["wrong_majority"],
+        routes_to_right=structure.get("routes_to_right"),
+        routes_to_wrong=structure.get("routes_to_wrong"),
+        label_curve=curve("label/accuracy"),
+        settings=run.settings,
+    )
+    write_json(folder / RESULT, asdict(result))
+    return result
+
+
+def read_result(path: Path) -> Result:
+    return Result(**json.loads(path.read_text()))
+
+
+def read_results(study: Path) -> list[Result]:
+    found = [read_result(path) for path in study.glob(f"*/*/*/{RESULT}")]
+    known = [result for result in found if result.arm in ARMS]
+    return sorted(known, key=lambda result: (result.task, list(ARMS).index(result.arm), result.seed))
+
+
+def of_arm(results: Sequence[Result], task: str, arm: str) -> list[Result]:
+    return [result for result in results if (result.task, result.arm) == (task, arm)]
+
+
+def pass_1_by_seed(results: Sequence[Result], task: str, arm: str) -> dict[int, float]:
+    return {result.seed: result.pass_1 for result in of_arm(results, task, arm)}
+
+
+def collapsed(result: Result, results: Sequence[Result]) -> bool:
+    return result.not_finite or result.pass_1 < pass_1_by_seed(results, result.task, START)[result.seed] - COLLAPSE_DROP
+
+
+def write_csv(path: Path, results: Sequence[Result]) -> None:
+    columns = [field.name for field in fields(Result) if field.name not in NOT_IN_CSV]
+    with path.open("w", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow([*columns, "collapsed"])
+        for result in results:
+            values = [*(getattr(result, column) for column in columns), collapsed(result, results)]
+            writer.writerow(f"{value:.4g}" if isinstance(value, float) else value for value in values)

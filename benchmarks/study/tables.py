@@ -1,0 +1,97 @@
+"""The study's Markdown tables."""
+
+from collections.abc import Iterable, Sequence
+
+from benchmarks.study.arms import ARMS, BASELINES, START
+from benchmarks.study.intervals import Estimate, estimate, gap_closed, paired_difference
+from benchmarks.study.results import Result, collapsed, of_arm, pass_1_by_seed
+
+
+def cell(value: Estimate | None, scale: float = 100, form: str = ".1f") -> str:
+    if value is None:
+        return ""
+    spread = "" if value.half_width is None else f" ± {value.half_width * scale:{form.lstrip('+')}}"
+    return f"{value.mean * scale:{form}}{spread}"
+
+
+def _mean(runs: Sequence[Result], field: str) -> Estimate | None:
+    return estimate([value for run in runs if (value := getattr(run, field)) is not None])
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *rows))
+
+
+def _arms(results: Sequence[Result], task: str) -> dict[str, list[Result]]:
+    return {name: runs for name in ARMS if (runs := of_arm(results, task, name))}
+
+
+def starting_models(results: Sequence[Result], tasks: Sequence[str]) -> str:
+    rows = [
+        [
+            task,
+            *(cell(_mean(of_arm(results, task, START), field)) for field in ("pass_1", "wrong_majority")),
+            *(cell(_mean(of_arm(results, task, START), field), 1) for field in ("routes_to_right", "routes_to_wrong")),
+        ]
+        for task in tasks
+    ]
+    return _table(["Task", "pass@1", "Wrong majority", "Routes to the right answer", "Routes to the wrong one"], rows)
+
+
+def outcomes(results: Sequence[Result], task: str) -> str:
+    start, supervised = (pass_1_by_seed(results, task, name) for name in (START, "grpo"))
+    rows = [
+        [
+            ARMS[name].title,
+            str(len(runs)),
+            *(cell(_mean(runs, field)) for field in ("pass_1", "pass_16", "label_accuracy")),
+            str(sum(collapsed(run, results) for run in runs)),
+            cell(_mean(runs, "tokens"), 1e-3),
+            cell(gap_closed(pass_1_by_seed(results, task, name), start, supervised), form=".0f"),
+        ]
+        for name, runs in _arms(results, task).items()
+    ]
+    return _table(
+        ["Arm", "Seeds", "pass@1", "pass@16", "Label accuracy", "Collapses", "Tokens (1,000)", "Gap closed"], rows
+    )
+
+
+def _difference(results: Sequence[Result], task: str, arm: str, other: str) -> str:
+    if arm == other:
+        return ""
+    value = paired_difference(pass_1_by_seed(results, task, arm), pass_1_by_seed(results, task, other))
+    text = cell(value, form="+.1f")
+    return f"**{text}**" if value and value.half_width is not None and abs(value.mean) > value.half_width else text
+
+
+def differences(results: Sequence[Result], task: str) -> str:
+    rows = [
+        [ARMS[name].title, *(_difference(results, task, name, other) for other in BASELINES)]
+        for name in _arms(results, task)
+        if name != START
+    ]
+    return _table(["pass@1 of", *(f"minus {ARMS[other].title}" for other in BASELINES)], rows)
+
+
+def explorers(results: Sequence[Result], task: str) -> str:
+    rows = [
+        [ARMS[name].title, cell(kl, 1, ".1e"), cell(_mean(runs, "changed_weights"))]
+        for name, runs in _arms(results, task).items()
+        if (kl := _mean(runs, "explorer_kl"))
+    ]
+    return _table(["Arm", "Explorer's KL a token", "Weights changed"], rows)
+
+
+def all_tables(results: Sequence[Result], tasks: Sequence[str]) -> str:
+    parts = [
+        "# The study's tables",
+        "Written by `python -m benchmarks.study --summarise`; [the study](../study.md) defines the columns. Shares are "
+        "in percent,\n± is a 95% t interval over seeds, and a paired difference is bold where its interval excludes 0.",
+        "## Starting models",
+        starting_models(results, tasks),
+    ]
+    for task in tasks:
+        parts += [f"## Task `{task}`", outcomes(results, task), differences(results, task), explorers(results, task)]
+        if rounding := _difference(results, task, "bf16_stochastic", "bf16_nearest"):
+            parts.append(f"pass@1 with stochastic rounding minus nearest: {rounding}.")
+    return "\n\n".join(parts) + "\n"

@@ -1,0 +1,100 @@
+import json
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+from benchmarks.study.candidates.carried import Carried
+from benchmarks.study.candidates.margin import Margin
+from benchmarks.study.candidates.routes import Routes
+from benchmarks.study.candidates.routes_teacher import RoutesTeacher
+from benchmarks.study.candidates.slow_teacher import SlowTeacher
+from benchmarks.study.candidates.votes import harmonic, margin, route_scores, winner
+from openrlhf_dcrl.config.settings import Settings
+from openrlhf_dcrl.consensus.election import elect
+from openrlhf_dcrl.methods import Sample
+
+
+class ScriptedStep:
+    """One prompt with given responses, whose last character is the answer."""
+
+    def __init__(self, policy, teacher=""):
+        self.prompts = [SimpleNamespace(index=0)]
+        self._policy, self._teacher = (
+            [Sample(self.prompts[0], np.array(list(text.encode())), text, False) for text in side.split()]
+            for side in (policy, teacher)
+        )
+
+    def sample(self, count):
+        return [self._policy]
+
+    def sample_shadow(self, count):
+        return [self._teacher]
+
+    def average_into_shadow(self, alpha):
+        pass
+
+    def elect(self, anchor, explorer=([],), rule="anchor_majority"):
+        return [elect(*([one.text[-1] for one in side[0]] for side in (anchor, explorer)), rule, 0.0)]
+
+    answers = elect
+
+
+def rewards(method, *responses):
+    (group,) = method.step(ScriptedStep(*responses))
+    return group.rewards
+
+
+@pytest.mark.parametrize(
+    ("scores", "expected"), [({"a": 6, "b": 2, "c": 1}, 0.5), ({"a": 3, "b": 3}, 0), ({"a": 1}, 1), ({}, 0)]
+)
+def test_margins(scores, expected):
+    assert margin(scores) == expected
+
+
+def test_a_tie_goes_to_the_first_text_and_no_vote_to_nobody():
+    assert winner({"b": 2, "a": 2, "0": 1}) == "a"
+    assert winner({}) is None
+
+
+def test_copies_share_their_votes_and_unrelated_responses_do_not():
+    responses = [*[b"aaaa"] * 4, b"bbbb", b"cccc", b"dddd", b"bbbb"]
+    assert route_scores([*"7777888", None], responses) == {"7": 2, "8": 3}
+
+
+def test_partly_alike_responses_share_in_part():
+    # One of their three phrases is in both.
+    assert route_scores("88", [b"abcde", b"abcdf"]) == {"8": pytest.approx(2 / (1 + 1 / 3) ** 0.5)}
+
+
+def test_the_harmonic_mean_needs_both_voters_unless_they_share_nothing():
+    assert harmonic({"a": 6, "b": 9}, {"a": 3, "c": 9}) == {"a": pytest.approx(4)}
+    assert harmonic({"a": 6}, {"c": 9}) == {"a": 6}
+
+
+def test_a_close_vote_weighs_less():
+    (group,) = Margin(Settings()).step(ScriptedStep("7 7 7 8 8"))
+    assert (group.rewards, group.weight) == ([1, 1, 1, 0, 0], 0.2)
+
+
+def test_earlier_votes_overrule_a_narrow_majority_even_after_a_checkpoint():
+    method = Carried(Settings())
+    assert rewards(method, "8 8 8") == [1, 1, 1]
+    method.state = json.loads(json.dumps(method.state))
+    assert rewards(method, "7 7 8") == [0, 0, 1]
+    assert rewards(method, "5 6 7") == [0, 0, 0]
+
+
+def test_two_routes_beat_three_copies():
+    assert rewards(Routes(Settings()), "7 7 7 a8 b8") == [0, 0, 0, 1, 1]
+
+
+def test_the_teacher_vetoes_an_answer_that_it_never_gives():
+    for method in (SlowTeacher, RoutesTeacher):
+        assert rewards(method(Settings()), "a7 b7 a8", "a8 a8 a9") == [0, 0, 1]
+
+
+def test_only_counting_routes_overrules_a_shortcut_that_the_teacher_shares():
+    responses = "7 7 7 a8 b8"
+    assert rewards(SlowTeacher(Settings()), responses, responses) == [1, 1, 1, 0, 0]
+    assert rewards(RoutesTeacher(Settings()), responses, responses) == [0, 0, 0, 1, 1]
