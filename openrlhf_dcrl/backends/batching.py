@@ -20,10 +20,20 @@ def _fill(lengths: Sequence[int], indices: Sequence[int], max_samples: float, ma
 
 
 def schedule(
-    lengths: Sequence[int], ranks: int, max_samples: float = float("inf"), max_tokens: float = float("inf")
+    lengths: Sequence[int],
+    ranks: int,
+    max_samples: float = float("inf"),
+    max_tokens: float = float("inf"),
+    keys: Sequence[bytes] | None = None,
 ) -> list[list[list[int]]]:
-    """Sample indices by rank and micro-batch. Dealing them longest first evens out the ranks' work."""
+    """Sample indices by rank and micro-batch. Dealing them longest first evens out the ranks' work.
+
+    Each rank's share stays in that order, or is sorted by `keys`.
+    """
     longest_first = sorted(range(len(lengths)), key=lambda index: -lengths[index])
-    plans = [_fill(lengths, longest_first[rank::ranks], max_samples, max_tokens) for rank in range(ranks)]
+    shares = [longest_first[rank::ranks] for rank in range(ranks)]
+    if keys:
+        shares = [sorted(share, key=keys.__getitem__) for share in shares]
+    plans = [_fill(lengths, share, max_samples, max_tokens) for share in shares]
     rounds = max(1, *map(len, plans))
     return [plan + [[] for _ in range(rounds - len(plan))] for plan in plans]

@@ -133,14 +133,19 @@ class TrainerRank(ABC):
     def _holding(self, weights: Weights) -> AbstractContextManager[None]:
         return self.copies.in_model(weights)
 
+    def _prefers_alike_together(self) -> bool:
+        """Whether a micro-batch should hold samples that start alike, instead of samples of one length."""
+        return False
+
     def _micro_batches(self, batch: Sequence[TokenSequence]) -> list[MicroBatch]:
         train = self.settings.train
         lengths = [len(sequence.tokens) for sequence in batch]
+        keys = [sequence.tokens.tobytes() for sequence in batch] if self._prefers_alike_together() else None
         if train.dynamic_batch_enable:
             budget = train.max_tokens_per_gpu * self.settings.megatron.context_parallel_size
-            plan = schedule(lengths, self.data_size, max_tokens=budget)
+            plan = schedule(lengths, self.data_size, max_tokens=budget, keys=keys)
         else:
-            plan = schedule(lengths, self.data_size, max_samples=train.micro_batch_size)
+            plan = schedule(lengths, self.data_size, max_samples=train.micro_batch_size, keys=keys)
         return [MicroBatch(batch, indices, self.device) for indices in plan[self.data_rank]]
 
     @torch.no_grad()

@@ -69,6 +69,17 @@ def rollouts(seed, vocab=VOCAB):
     ]
 
 
+def related_rollouts(seed):
+    """Nine samples that leave one stem at various places, with a repeat and one that is the start of another."""
+    random = np.random.default_rng(seed)
+    stem = random.integers(VOCAB, size=24, dtype=np.int32)
+    shapes = [(6, 6, 9), (6, 6, 9), (6, 9, 4), (6, 20, 0), (6, 20, 0), (6, 11, 0), (9, 4, 12), (3, 15, 1), (6, 7, 14)]
+    return [
+        TokenSequence(np.append(stem[:kept], random.integers(VOCAB, size=own, dtype=np.int32)), prompt, random.normal())
+        for prompt, kept, own in shapes
+    ]
+
+
 def totals(batch):
     return Totals(sum(one.response_length for one in batch), len(batch))
 
@@ -108,8 +119,8 @@ def test_logprobs_explorer_and_update_match_transformers(trainer, tiny, saved, f
     assert reference.largest_difference(saved(actor, folder), plain.model) == 0
     assert_scores_match(actor, "policy", plain.model, rollouts(0))
 
-    # The second round reads Adam's moments.
-    for batch in (rollouts(1), rollouts(2)):
+    # The second round reads Adam's moments, and shares prefixes.
+    for batch in (rollouts(1), related_rollouts(2)):
         expected = plain.explorer(batch, "adam", RATE)
         report = actor.unlearn(batch, RATE, seed=0)
         assert report.loss == pytest.approx(reference.unlearn_loss(plain.model, batch, TEMPERATURE).item(), abs=1e-6)

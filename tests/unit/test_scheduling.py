@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 
 from openrlhf_dcrl.backends.batching import schedule
 from openrlhf_dcrl.backends.megatron.packing import pack
+from openrlhf_dcrl.backends.megatron.prefix_tree import prefix_tree
 from openrlhf_dcrl.backends.messages import TokenSequence
 from openrlhf_dcrl.cluster.placement import place
 from openrlhf_dcrl.config.layout import Layout, PoolLayout, stage_layers
@@ -37,6 +38,43 @@ def test_packing_predicts_each_response_token_once_from_the_one_before(shapes, m
         matrix.reshape(-1)[packed.slots] += packed.targets
     for row, sequence in zip(matrix, sequences, strict=True):
         assert list(row) == [*sequence.tokens[sequence.prompt_length :], *[0] * (9 - sequence.response_length)]
+
+
+def test_keys_bring_a_ranks_alike_samples_together():
+    assert schedule([4, 3, 2, 1], 1, 2) == [[[0, 1], [2, 3]]]
+    assert schedule([4, 3, 2, 1], 1, 2, keys=[b"a", b"b", b"a", b"b"]) == [[[0, 2], [1, 3]]]
+
+
+@given(
+    st.lists(st.tuples(*[st.lists(st.sampled_from([0, 1, 256]), min_size=1, max_size=5)] * 2), min_size=1, max_size=8),
+    st.integers(1, 3),
+)
+def test_a_prefix_tree_holds_each_prefix_once_and_predicts_from_the_right_one(pairs, multiple):
+    sequences = [TokenSequence(np.array(prompt + response, np.int32), len(prompt)) for prompt, response in pairs]
+    prefixes = [tuple(one.tokens[:end]) for one in sequences for end in range(1, len(one.tokens))]
+    if (tree := prefix_tree(sequences, 5, multiple)) is None:
+        assert len(set(prefixes)) > 0.9 * len(prefixes)
+        return
+    packed, paths = tree.packed, tree.paths
+
+    def attended(node):
+        place = paths.first_visits[node]
+        start = paths.offsets[paths.offsets <= place].max()
+        assert (paths.nodes[place], packed.positions[node]) == (node, place - start)
+        return tuple(packed.tokens[paths.nodes[start : place + 1]])
+
+    assert len(packed.tokens) == -(-len(set(prefixes)) // multiple) * multiple
+    assert {attended(node) for node in range(len(set(prefixes)))} == set(prefixes)
+    found = {
+        slot: (*attended(packed.predictors[one]), packed.targets[one])
+        for slot, one in zip(packed.slots, tree.predictions, strict=True)
+    }
+    assert found == {
+        5 * row + column: tuple(prompt + response[: column + 1])
+        for row, (prompt, response) in enumerate(pairs)
+        for column in range(len(response))
+    }
+    assert len(packed.targets) == len(set(found.values()))
 
 
 @given(st.integers(1, 30), st.integers(1, 30), st.integers(0, 9))

@@ -1,6 +1,7 @@
 """The two modules that megatron-core lacks without Transformer Engine: it has no norm that takes
 sequence parallelism, and no attention that takes packed sequences."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -26,6 +27,15 @@ class Norm(torch.nn.Module):
         return F.layer_norm(hidden, self.weight.shape, self.weight, self.bias, self.eps)
 
 
+@dataclass(kw_only=True)
+class TreeParams(PackedSeqParams):
+    """To Megatron a prefix tree is one sequence. These are its `Paths`, for attention."""
+
+    nodes: torch.Tensor
+    path_offsets: torch.Tensor
+    first_visits: torch.Tensor
+
+
 class PackedAttention(torch.nn.Module):
     """Causal attention within each packed sequence; tensors are (tokens, heads, head size)."""
 
@@ -42,7 +52,13 @@ class PackedAttention(torch.nn.Module):
         packed_seq_params: PackedSeqParams,
         **unused: Any,
     ) -> torch.Tensor:
-        return self.attend(query, key, value, packed_seq_params.cu_seqlens_q, packed_seq_params.max_seqlen_q)
+        params = packed_seq_params
+        if not isinstance(params, TreeParams):
+            return self.attend(query, key, value, params.cu_seqlens_q, params.max_seqlen_q)
+        # Through fp32, so that the gradients of a token's copies are added in it.
+        key, value = (one.float().index_select(0, params.nodes).to(one.dtype) for one in (key, value))
+        output = self.attend(query.index_select(0, params.nodes), key, value, params.path_offsets, params.max_seqlen_q)
+        return output.index_select(0, params.first_visits)
 
     def attend(
         self, query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, offsets: torch.Tensor, longest: int

@@ -13,7 +13,7 @@ from megatron.core.transformer.moe import moe_utils
 from megatron.core.transformer.transformer_block import TransformerBlockSubmodules
 from megatron.core.transformer.transformer_config import TransformerConfig
 
-from openrlhf_dcrl.backends.megatron.layers import FlashPackedAttention, Norm, PackedAttention
+from openrlhf_dcrl.backends.megatron.layers import FlashPackedAttention, Norm, PackedAttention, TreeParams
 from openrlhf_dcrl.config.layout import padded_vocab, stage_layers
 from openrlhf_dcrl.config.model_shape import ModelShape
 from openrlhf_dcrl.config.settings import Settings
@@ -22,6 +22,15 @@ from openrlhf_dcrl.devices import profile_of
 
 class HiddenStateGPT(GPTModel):
     """Stops before the head, which is then applied in chunks and to response tokens only."""
+
+    def _preprocess(self, *, position_ids: torch.Tensor, packed_seq_params: Any, **others: Any) -> tuple[Any, ...]:
+        embedded, angles, *rest = super()._preprocess(
+            position_ids=position_ids, packed_seq_params=packed_seq_params, **others
+        )
+        if angles is not None and isinstance(packed_seq_params, TreeParams):
+            # Megatron rotates by a token's place in the row, which in a tree is not its position.
+            angles = angles[position_ids[0]]
+        return (embedded, angles, *rest)
 
     def _postprocess(self, hidden_states: torch.Tensor, **unused: Any) -> torch.Tensor:
         return hidden_states

@@ -14,10 +14,12 @@ from megatron.core.pipeline_parallel import get_forward_backward_func
 from openrlhf_dcrl.backends.logprobs import VocabShard, read_hidden
 from openrlhf_dcrl.backends.megatron.checkpoint import Checkpointer
 from openrlhf_dcrl.backends.megatron.conversion import Converter
+from openrlhf_dcrl.backends.megatron.layers import TreeParams
 from openrlhf_dcrl.backends.megatron.model import build_model
 from openrlhf_dcrl.backends.megatron.name_table import hf_shapes
 from openrlhf_dcrl.backends.megatron.optimizer import ShardedOptimizer
 from openrlhf_dcrl.backends.megatron.packing import Packed, pack
+from openrlhf_dcrl.backends.megatron.prefix_tree import PrefixTree, prefix_tree
 from openrlhf_dcrl.backends.megatron.stored_weights import open_weights
 from openrlhf_dcrl.backends.messages import Reading
 from openrlhf_dcrl.backends.micro_batch import MicroBatch
@@ -26,6 +28,7 @@ from openrlhf_dcrl.backends.unlearn import Shard
 from openrlhf_dcrl.config.model_files import read_config
 from openrlhf_dcrl.config.model_shape import read_shape
 from openrlhf_dcrl.config.settings import Settings
+from openrlhf_dcrl.devices import profile_of
 
 
 def _destroy_subgroups() -> None:
@@ -64,16 +67,45 @@ class MegatronRank(TrainerRank):
         self.padding_weights = sum(held.padding_rows for held in self.converter.held) * self.shape.hidden
         self.optimizer = ShardedOptimizer(self.model, self.settings, self.dtype)
         self.checkpointer = Checkpointer(self.model, self.optimizer, [held.parameter for held in self.converter.held])
+        self._own_attention = profile_of(self.settings).attention != "transformer_engine"
         self.tensor_group = parallel_state.get_tensor_model_parallel_group()
         self.context_group = parallel_state.get_context_parallel_group()
         self.data_rank = parallel_state.get_data_parallel_rank()
         self.data_size = parallel_state.get_data_parallel_world_size()
         self.reports = self.model.post_process and self.tensor_group.rank() == self.context_group.rank() == 0
 
+    @property
+    def _shares_prefixes(self) -> bool:
+        # Transformer Engine's attention, which context parallelism needs, cannot follow a tree's paths.
+        return self.settings.train.savings and self._own_attention
+
+    def _prefers_alike_together(self) -> bool:
+        # Pipeline stages and experts wait for each other's micro-batches, so there even lengths matter more.
+        megatron = self.settings.megatron
+        return self._shares_prefixes and megatron.pipeline_parallel_size == megatron.expert_parallel_size == 1
+
     def _indices(self, array: np.ndarray) -> torch.Tensor:
         return torch.from_numpy(array).to(self.device, torch.int64)
 
-    def _read(self, batch: MicroBatch, packed: Packed, hidden: torch.Tensor, reading: Reading) -> torch.Tensor:
+    def _boundaries(self, packed: Packed, tree: PrefixTree | None) -> PackedSeqParams:
+        offsets, longest = (
+            self._indices(packed.offsets).int(),
+            int(np.diff((tree.paths if tree else packed).offsets).max()),
+        )
+        fields = {"qkv_format": "thd", "cu_seqlens_q": offsets, "cu_seqlens_kv": offsets}
+        fields |= {"max_seqlen_q": longest, "max_seqlen_kv": longest}
+        if tree is None:
+            return PackedSeqParams(**fields)
+        return TreeParams(
+            nodes=self._indices(tree.paths.nodes),
+            path_offsets=self._indices(tree.paths.offsets).int(),
+            first_visits=self._indices(tree.paths.first_visits),
+            **fields,
+        )
+
+    def _read(
+        self, batch: MicroBatch, packed: Packed, tree: PrefixTree | None, hidden: torch.Tensor, reading: Reading
+    ) -> torch.Tensor:
         # In the backward pass, either call sums the vocabulary shards' parts of the gradient.
         if self.settings.megatron.sequence_parallel:
             hidden = tensor_parallel.gather_from_sequence_parallel_region(hidden, tensor_parallel_output_grad=True)
@@ -84,6 +116,8 @@ class MegatronRank(TrainerRank):
         shard = VocabShard(first, min(max(self.shape.vocab - first, 0), len(head)), self.tensor_group)
         hidden = hidden.squeeze(1).index_select(0, self._indices(packed.predictors))
         values = read_hidden(hidden, head, self._indices(packed.targets), shard, reading)
+        if tree:
+            values = values.index_select(0, self._indices(tree.predictions))
         matrix = values.new_zeros(batch.mask.numel()).index_copy(0, self._indices(packed.slots), values)
         if self.context_group.size() > 1:
             matrix = tensor_parallel.reduce_from_tensor_model_parallel_region(matrix, group=self.context_group)
@@ -94,23 +128,17 @@ class MegatronRank(TrainerRank):
 
         def forward(remaining: Iterator[MicroBatch], model: Any) -> tuple[torch.Tensor, Callable[..., Any]]:
             batch = next(remaining)
-            packed = pack(batch.sequences, batch.width, multiple, self.context_group.rank(), self.context_group.size())
-            offsets, longest = self._indices(packed.offsets).int(), int(np.diff(packed.offsets).max())
-            boundaries = PackedSeqParams(
-                qkv_format="thd",
-                cu_seqlens_q=offsets,
-                cu_seqlens_kv=offsets,
-                max_seqlen_q=longest,
-                max_seqlen_kv=longest,
-            )
+            tree = prefix_tree(batch.sequences, batch.width, multiple) if self._shares_prefixes else None
+            context = self.context_group.rank(), self.context_group.size()
+            packed = tree.packed if tree else pack(batch.sequences, batch.width, multiple, *context)
 
             def finish(hidden: torch.Tensor, non_loss_data: bool = False) -> tuple[torch.Tensor, None] | None:
-                share = consume(batch, self._read(batch, packed, hidden, reading))
+                share = consume(batch, self._read(batch, packed, tree, hidden, reading))
                 # Megatron averages over micro-batches and data-parallel ranks, where the shares must add up.
                 return None if share is None else (share * (len(batches) * self.data_size), None)
 
             tokens, positions = self._indices(packed.tokens)[None], self._indices(packed.positions)[None]
-            return model(tokens, positions, None, packed_seq_params=boundaries), finish
+            return model(tokens, positions, None, packed_seq_params=self._boundaries(packed, tree)), finish
 
         self.model.train(backward)
         get_forward_backward_func()(
