@@ -4,7 +4,6 @@ No tokens × vocabulary tensor exists, forward or backward: the backward pass co
 logits again.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ import torch.distributed as dist
 from openrlhf_dcrl.backends.messages import Reading
 
 CHUNK_LOGITS = {"cpu": 2**22, "cuda": 2**26}
+SMALLEST_SPAN = 128
 
 
 @dataclass(frozen=True)
@@ -36,63 +36,60 @@ class VocabShard:
         dist.all_gather(parts, logits, self.group)
         return torch.cat(parts, dim=-1)
 
-    def locate(self, targets: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        """Each target's column here, and whether it is here at all."""
-        columns = targets - self.first
-        here = (columns >= 0) & (columns < self.real_rows)
+    def locate(self, targets: torch.Tensor, block: slice) -> tuple[torch.Tensor, torch.Tensor]:
+        """Each target's column in this block of the shard's rows, and whether it is there at all."""
+        columns = targets - (self.first + block.start)
+        here = (columns >= 0) & (columns < block.stop - block.start)
         return (columns * here)[:, None], here
 
 
-def _chunks(
-    hidden: torch.Tensor, head: torch.Tensor, shard: VocabShard, temperature: float
-) -> Iterator[tuple[slice, torch.Tensor]]:
-    size = max(CHUNK_LOGITS[hidden.device.type] // len(head), 128)
-    for start in range(0, len(hidden), size):
-        rows = slice(start, start + size)
-        logits = (hidden[rows] @ head.T).float().div_(temperature)
-        logits[:, shard.real_rows :] = -torch.inf
-        yield rows, logits
+def _spans(count: int, other_side: int, device: torch.device) -> list[slice]:
+    size = max(CHUNK_LOGITS[device.type] // max(other_side, 1), SMALLEST_SPAN)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
 
 
-def _normalise(logits: torch.Tensor, targets: torch.Tensor, shard: VocabShard) -> tuple[torch.Tensor, torch.Tensor]:
-    """The targets' log-probabilities, and each row's log-normaliser. Overwrites `logits`."""
-    columns, here = shard.locate(targets)
+def _logits(hidden: torch.Tensor, head: torch.Tensor, temperature: float) -> torch.Tensor:
+    return (hidden @ head.T).float().div_(temperature)
+
+
+def _log_normaliser(logits: torch.Tensor, shard: VocabShard) -> torch.Tensor:
     peak = shard.reduce(logits.amax(dim=-1), dist.ReduceOp.MAX)
-    chosen = torch.where(here, logits.gather(1, columns)[:, 0], 0.0)
-    chosen, mass = shard.reduce(torch.stack([chosen, logits.sub_(peak[:, None]).exp_().sum(dim=-1)]))
-    normaliser = peak + mass.log()
-    return chosen - normaliser, normaliser
+    return peak + shard.reduce((logits - peak[:, None]).exp_().sum(dim=-1)).log()
 
 
 class _TokenLogprobs(torch.autograd.Function):
+    """A chunk is every token against a block of the vocabulary, so each row of the head's gradient is written once."""
+
     @staticmethod
     def forward(
         ctx: Any, hidden: torch.Tensor, head: torch.Tensor, targets: torch.Tensor, shard: VocabShard, temperature: float
     ) -> torch.Tensor:
-        logprobs = hidden.new_empty(len(hidden), dtype=torch.float32)
-        normalisers = torch.empty_like(logprobs)
-        for rows, logits in _chunks(hidden, head, shard, temperature):
-            logprobs[rows], normalisers[rows] = _normalise(logits, targets[rows], shard)
+        chosen = hidden.new_zeros(len(hidden), dtype=torch.float32)
+        own_normalisers = torch.full_like(chosen, -torch.inf)
+        ctx.blocks = _spans(shard.real_rows, len(hidden), hidden.device)
+        for block in ctx.blocks:
+            logits = _logits(hidden, head[block], temperature)
+            columns, here = shard.locate(targets, block)
+            chosen += torch.where(here, logits.gather(1, columns)[:, 0], 0.0)
+            own_normalisers = torch.logaddexp(own_normalisers, logits.logsumexp(dim=-1))
+        normalisers = _log_normaliser(own_normalisers[:, None], shard)
         ctx.save_for_backward(hidden, head, targets, normalisers)
         ctx.shard, ctx.temperature = shard, temperature
-        return logprobs
+        return shard.reduce(chosen) - normalisers
 
     @staticmethod
     def backward(ctx: Any, upstream: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
         hidden, head, targets, normalisers = ctx.saved_tensors
-        hidden_gradient = torch.empty_like(hidden)
-        head_gradient = torch.zeros_like(head, dtype=torch.float32)
-        for rows, logits in _chunks(hidden, head, ctx.shard, ctx.temperature):
-            columns, here = ctx.shard.locate(targets[rows])
-            gradient = logits.sub_(normalisers[rows, None]).exp_().neg_()
+        hidden_gradient, head_gradient = torch.zeros_like(hidden, dtype=torch.float32), torch.empty_like(head)
+        head_gradient[ctx.shard.real_rows :] = 0
+        for block in ctx.blocks:
+            columns, here = ctx.shard.locate(targets, block)
+            gradient = _logits(hidden, head[block], ctx.temperature).sub_(normalisers[:, None]).exp_().neg_()
             gradient.scatter_add_(1, columns, here[:, None].float())
-            gradient = gradient.mul_(upstream[rows, None] / ctx.temperature).to(hidden.dtype)
-            hidden_gradient[rows] = gradient @ head
-            if hidden.dtype == torch.float32:
-                head_gradient.addmm_(gradient.T, hidden[rows])
-            else:
-                head_gradient += gradient.T @ hidden[rows]
-        return hidden_gradient, head_gradient.to(head.dtype), None, None, None
+            gradient = gradient.mul_(upstream[:, None] / ctx.temperature).to(hidden.dtype)
+            hidden_gradient += gradient @ head[block]
+            torch.mm(gradient.T, hidden, out=head_gradient[block])
+        return hidden_gradient.to(hidden.dtype), head_gradient, None, None, None
 
 
 def nucleus_log_mass(logits: torch.Tensor, top_p: float) -> torch.Tensor:
@@ -105,12 +102,14 @@ def nucleus_log_mass(logits: torch.Tensor, top_p: float) -> torch.Tensor:
 
 def read_logits(logits: torch.Tensor, targets: torch.Tensor, shard: VocabShard, reading: Reading) -> torch.Tensor:
     """A reading that needs no gradient, from temperature-scaled logits."""
-    logprobs, normaliser = _normalise(logits.clone(), targets, shard)
+    logprobs = logits - _log_normaliser(logits, shard)[:, None]
     if reading.function:
-        return reading.function(logits - normaliser[:, None], shard)
+        return reading.function(logprobs, shard)
     if reading.entropy:
-        return shard.reduce(torch.special.entr((logits - normaliser[:, None]).exp_()).sum(dim=-1))
-    return logprobs - nucleus_log_mass(shard.gather(logits), reading.top_p)
+        return shard.reduce(torch.special.entr(logprobs.exp_()).sum(dim=-1))
+    columns, here = shard.locate(targets, slice(0, shard.real_rows))
+    chosen = shard.reduce(torch.where(here, logprobs.gather(1, columns)[:, 0], 0.0))
+    return chosen - nucleus_log_mass(shard.gather(logits), reading.top_p)
 
 
 def read_hidden(
@@ -120,6 +119,8 @@ def read_hidden(
     if reading.differentiable:
         return _TokenLogprobs.apply(hidden, head, targets, shard, reading.temperature)
     values = hidden.new_empty(len(hidden), dtype=torch.float32)
-    for rows, logits in _chunks(hidden, head, shard, reading.temperature):
+    for rows in _spans(len(hidden), len(head), hidden.device):
+        logits = _logits(hidden[rows], head, reading.temperature)
+        logits[:, shard.real_rows :] = -torch.inf
         values[rows] = read_logits(logits, targets[rows], shard, reading)
     return values
