@@ -69,10 +69,13 @@ def is_decided(anchor: Answers, explorer: Answers, undrawn: int, rule: Rule) -> 
 
     No score falls when its answer gains a vote, so the worst case gives them all to one rival.
     """
+    if rule == "harmonic" and len(tally(anchor)) <= 1:
+        return True
     label = choose_label(anchor, [*explorer, *[None] * undrawn], rule)
     newcomer = ""  # sorts first, so it wins every tie that an answer not yet seen could
-    rivals = {*tally(anchor), *tally(explorer), newcomer}
-    return all(choose_label(anchor, [*explorer, *[rival] * undrawn], rule) == label for rival in rivals)
+    # A harmonic score is 0 without an anchor vote.
+    rivals = {*tally(anchor)} if rule == "harmonic" else {*tally(anchor), *tally(explorer), newcomer}
+    return all(choose_label(anchor, [*explorer, *[rival] * undrawn], rule) == label for rival in rivals - {label})
 
 
 def elect(anchor: Answers, explorer: Answers, rule: Rule = "harmonic", reserve_reward: float = 0.5) -> Election:

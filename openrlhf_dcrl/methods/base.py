@@ -38,6 +38,9 @@ class Step(Protocol):
     def sample_shadow(self, counts: int | Sequence[int]) -> list[list[Sample]]:
         """The next responses to each prompt from the shadow model."""
 
+    def sample_both(self, count: int) -> tuple[list[list[Sample]], list[list[Sample]]]:
+        """`sample` and `sample_shadow`, at the same time where the two pools have devices of their own."""
+
     def unlearn(self, samples: Samples, rate: float, target_kl: float | None = None) -> float:
         """Make the shadow model the policy after one step of unlearning `samples`. Returns the rate used,
         which differs from `rate` only to reach `target_kl`."""

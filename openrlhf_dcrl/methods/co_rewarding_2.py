@@ -14,7 +14,7 @@ class CoRewarding2(Method):
         progress = (step.number - 1) / max(step.total_steps - 1, 1)
         alpha = step.metrics["teacher/alpha"] = end + (start - end) * (1 + math.cos(math.pi * progress)) / 2
 
-        groups = step.sample(self.group_size)
         step.average_into_shadow(alpha)
-        elections = step.elect(groups, step.sample_shadow(self.group_size), rule="explorer_majority")
+        groups, teacher = step.sample_both(self.group_size)
+        elections = step.elect(groups, teacher, rule="explorer_majority")
         return [Group(samples, election.anchor_rewards) for samples, election in zip(groups, elections, strict=True)]

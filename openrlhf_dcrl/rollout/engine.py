@@ -2,6 +2,7 @@
 
 import os
 import sysconfig
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,9 +18,10 @@ from openrlhf_dcrl.cluster.environment import use_node_address
 from openrlhf_dcrl.config.settings import Settings, known
 from openrlhf_dcrl.devices import TORCH_DTYPES, profile_of
 from openrlhf_dcrl.errors import RunError
-from openrlhf_dcrl.rollout.samples import Request, Sample, Sampling
+from openrlhf_dcrl.rollout.samples import Listener, Request, Sample, Sampling
 
 NO_WEIGHTS = "none"
+LISTENER_SECONDS = 0.25
 
 
 def _prepare_for_cuda() -> None:
@@ -90,7 +92,9 @@ class Engine(RolloutActor):
     def wake_up(self, tags: list[str] | None = None) -> None:
         self.llm.wake_up(tags=tags)
 
-    def sample(self, requests: Sequence[Request], sampling: Sampling, version: str) -> list[list[Sample]]:
+    def sample(
+        self, requests: Sequence[Request], sampling: Sampling, version: str, listener: Listener | None = None
+    ) -> list[list[Sample]]:
         if (held := self.llm.get_weight_version()) != version:
             raise RunError(f"The engine holds weights {held!r}, but {version!r} were asked for.")
         parameters = [
@@ -107,11 +111,21 @@ class Engine(RolloutActor):
             for request in requests
         ]
         prompts = [{"prompt_token_ids": list(request.prompt.token_ids)} for request in requests]
-        outputs = self.llm.generate(prompts, parameters, use_tqdm=False)
-        return [
-            [self._as_sample(request, completion) for completion in output.outputs]
-            for request, output in zip(requests, outputs, strict=True)
-        ]
+        # Outputs carry a request's id without its random suffix.
+        queued = self.llm.enqueue(prompts, parameters, use_tqdm=False)
+        index_of = {name.split("-")[0]: index for index, name in enumerate(queued)}
+        scheduler = self.llm.llm_engine
+        groups: dict[int, list[Sample]] = {}
+        told, told_at = 0, time.monotonic()
+        while scheduler.has_unfinished_requests():
+            if listener and len(groups) > told and time.monotonic() - told_at > LISTENER_SECONDS:
+                listener(list(groups.values())[told:])
+                told, told_at = len(groups), time.monotonic()
+            for output in scheduler.step():
+                if output.finished:
+                    index = index_of[output.request_id]
+                    groups[index] = [self._as_sample(requests[index], completion) for completion in output.outputs]
+        return [groups[index] for index in range(len(requests))]
 
     def _as_sample(self, request: Request, completion: Any) -> Sample:
         if completion.finish_reason not in ("stop", "length"):

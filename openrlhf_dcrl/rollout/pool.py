@@ -8,7 +8,7 @@ from openrlhf_dcrl.cluster.hosting import host
 from openrlhf_dcrl.cluster.waiting import ProcessDied, wait_for
 from openrlhf_dcrl.config.layout import PoolLayout
 from openrlhf_dcrl.config.settings import Settings
-from openrlhf_dcrl.rollout.samples import Request, Sample, Sampling
+from openrlhf_dcrl.rollout.samples import Listener, Request, Sample, Sampling
 
 # Engines that load the model from its files, with no trainer, hold this version.
 STORED_WEIGHTS = "stored"
@@ -64,15 +64,19 @@ class Pool:
     def wake(self, part: str) -> None:
         self._call_all("waking", "wake_up", [part])
 
-    def submit(self, requests: Sequence[Request], sampling: Sampling, version: str) -> "Batch":
-        return Batch(self, requests, sampling, version)
+    def submit(
+        self, requests: Sequence[Request], sampling: Sampling, version: str, listener: Listener | None = None
+    ) -> "Batch":
+        return Batch(self, requests, sampling, version, listener)
 
 
 class Batch:
     """Requests dealt out over a pool's engines. One engine's share can be sent again."""
 
-    def __init__(self, pool: Pool, requests: Sequence[Request], sampling: Sampling, version: str) -> None:
-        self._pool, self._requests, self._sampling, self._version = pool, requests, sampling, version
+    def __init__(
+        self, pool: Pool, requests: Sequence[Request], sampling: Sampling, version: str, listener: Listener | None
+    ) -> None:
+        self._pool, self._requests, self._arguments = pool, requests, (sampling, version, listener)
         engines = len(pool.engines)
         # Dealing the largest first, in turn, gives the engines about the same number of samples.
         largest_first = sorted(range(len(requests)), key=lambda index: -requests[index].count)
@@ -83,7 +87,7 @@ class Batch:
     def send(self, engines: Sequence[int]) -> None:
         for engine in self._shares.keys() & engines:
             share = [self._requests[index] for index in self._shares[engine]]
-            call = self._pool.engines[engine].call.remote("sample", share, self._sampling, self._version)
+            call = self._pool.engines[engine].call.remote("sample", share, *self._arguments)
             self._calls[self._pool._label(engine)] = call
 
     def result(self, timeout: float, watch: Callable[[], None] | None = None) -> list[list[Sample]]:

@@ -43,3 +43,5 @@ class Sample:
 
 
 Sampler = Callable[[Sequence[Request], Sampling], list[list[Sample]]]
+# Called inside an engine, with groups that are finished while others are still being sampled.
+Listener = Callable[[list[list[Sample]]], None]

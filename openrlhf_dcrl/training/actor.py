@@ -52,13 +52,21 @@ class Actor:
             raise RunError(f"No answer from trainer rank 0 within {timeout:g} s while starting.") from error
         self._changes: Counter[str] = Counter()
         self._load_id = ""
+        self._unsettled: Callable[[], None] | None = None
         self.adam_steps = 0
         # Runs before the ranks need their GPUs' free memory; colocated engines go to sleep in it.
         self.make_room: Callable[[], None] = lambda: None
 
     def _submit(self, remote_method: str, *args: Any) -> dict[str, Any]:
+        self.settle()
         calls = self._group.async_run_method(remote_method, *args)
         return {f"trainer rank {rank}": call for rank, call in enumerate(calls)}
+
+    def settle(self) -> None:
+        """Finish what `score_later` began. Every call to the ranks does so first, so errors come in order."""
+        unsettled, self._unsettled = self._unsettled, None
+        if unsettled:
+            unsettled()
 
     def _call(self, doing: str, method: str, *args: Any, starting: bool = False, grace: float = 0) -> list[Any]:
         run = self._settings.run
@@ -81,6 +89,7 @@ class Actor:
 
     def load(self, settings: Settings, model_dir: Path, copies: Sequence[str]) -> None:
         self._settings, self._load_id, self.adam_steps = settings, uuid.uuid4().hex[:8], 0
+        self._unsettled = None  # of a run that has ended
         self._call("loading the model", "load", settings, model_dir, copies, starting=True)
 
     def version(self, weights: Weights) -> str:
@@ -93,9 +102,27 @@ class Actor:
         return self._changes["policy"] + self._changes["average"]
 
     def score(self, batch: Sequence[TokenSequence], weights: Weights, reading: Reading) -> list[np.ndarray]:
-        parts = self._compute("scoring samples", "score", batch, weights, reading)
-        merged = {index: values for part in parts for index, values in part.items()}
-        return [merged[index] for index in range(len(batch))]
+        scores: list[np.ndarray] = []
+        self.score_later(batch, weights, reading, scores.extend)
+        self.settle()
+        return scores
+
+    def score_later(
+        self,
+        batch: Sequence[TokenSequence],
+        weights: Weights,
+        reading: Reading,
+        use: Callable[[list[np.ndarray]], None],
+    ) -> None:
+        self.make_room()
+        calls = self._submit("call", "score", ray.put(list(batch)), weights, reading)
+
+        def finish() -> None:
+            parts = wait_for(calls, "scoring samples", self._settings.run.timeout).values()
+            merged = {index: values for part in parts for index, values in part.items()}
+            use([merged[index] for index in range(len(batch))])
+
+        self._unsettled = finish
 
     def unlearn(
         self, batch: Sequence[TokenSequence], rate: float, seed: int, target_kl: float | None = None

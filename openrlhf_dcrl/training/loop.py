@@ -58,7 +58,7 @@ class Trainer:
                 self._evaluate_if_due()
                 if self.step >= self.plan.total_steps:
                     break
-                alarms = self._train_step()
+                alarms = self.train_step()
                 self._after_step(alarms)
         except _StepAbandoned:
             self._save_checkpoint()
@@ -68,7 +68,7 @@ class Trainer:
             self.stack.actor.save_weights(folder)
             write_description(self.plan.model_dir, folder, known(self.settings.dtype))
 
-    def _train_step(self) -> list[Alarm]:
+    def train_step(self) -> list[Alarm]:
         plan, settings, stack = self.plan, self.settings, self.stack
         started, timeouts = time.perf_counter(), stack.rewards.timeouts
         number = self.step + 1
@@ -81,6 +81,7 @@ class Trainer:
         except _StepAbandoned:
             self.method.state = state_before
             raise
+        step.finish_checks()
         reference: Weights = "shadow" if plan.method.shadow == "teacher" else "reference"
         with step.timed("update"):
             update_metrics = update_policy(stack.actor, groups, settings, reference, number, plan.total_steps)
@@ -151,7 +152,7 @@ class Trainer:
             "method": self.method.state,
             "guards": self.guards.state,
             "protected": self.protected,
-            "prompts_digest": self.plan.prompts_digest(),
+            "prompts_digest": self.plan.prompts_digest,
             "backend": self.settings.backend,
             "dtype": self.settings.dtype,
             "ranks": self.plan.layout.ranks,

@@ -1,5 +1,6 @@
 """Everything that can be known and checked before Ray starts or any weight is loaded."""
 
+import functools
 import hashlib
 import os
 import time
@@ -46,6 +47,7 @@ class Plan:
     def copies(self) -> list[str]:
         return copies_of(self.settings, self.method)
 
+    @functools.cached_property
     def prompts_digest(self) -> str:
         digest = hashlib.sha256()
         for prompt in self.prompts:

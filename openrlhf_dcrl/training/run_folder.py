@@ -90,7 +90,7 @@ class RunFolder:
                 raise InputError(f"{self.path} holds a finished run without checkpoints. Choose another --run.dir.")
             return None
         state, settings = checkpoint.state, plan.settings
-        if state["prompts_digest"] != plan.prompts_digest():
+        if state["prompts_digest"] != plan.prompts_digest:
             self._refuse_changes(plan, ["the prompts differ from those it was trained on"])
         if state["backend"] != settings.backend:
             raise InputError(f"{checkpoint.folder} can only be resumed with --backend {state['backend']}.")

@@ -14,7 +14,7 @@ from openrlhf_dcrl.config.settings import Settings, known
 from openrlhf_dcrl.errors import RunError
 from openrlhf_dcrl.reward.workers import RewardWorkers
 from openrlhf_dcrl.rollout.pool import Pool
-from openrlhf_dcrl.rollout.samples import Request, Sample, Sampling
+from openrlhf_dcrl.rollout.samples import Listener, Request, Sample, Sampling
 from openrlhf_dcrl.training.actor import Actor
 
 RESTARTS_A_CALL = 3
@@ -104,16 +104,30 @@ class Stack:
         self.sync_seconds += time.perf_counter() - started
         return replaced
 
-    def sample(self, weights: Weights, requests: Sequence[Request], sampling: Sampling) -> list[list[Sample]]:
+    def start_sampling(
+        self, weights: Weights, requests: Sequence[Request], sampling: Sampling, listener: Listener | None = None
+    ) -> Callable[[], list[list[Sample]]]:
+        """Syncs the pool and hands it the requests. The function returned waits for the samples."""
         pool = self.pool_of(weights)
         self._serve(pool, weights)
-        batch = pool.submit(requests, sampling, self.actor.version(weights))
-        for _ in range(RESTARTS_A_CALL):
-            try:
-                return batch.result(self._settings.run.timeout, self._watch)
-            except ProcessDied:
-                batch.send(self._serve(pool, weights))
-        return batch.result(self._settings.run.timeout, self._watch)
+        batch = pool.submit(requests, sampling, self.actor.version(weights), listener)
+
+        def result() -> list[list[Sample]]:
+            for _ in range(RESTARTS_A_CALL):
+                try:
+                    return batch.result(self._settings.run.timeout, self._watch)
+                except ProcessDied:
+                    batch.send(self._serve(pool, weights))
+            return batch.result(self._settings.run.timeout, self._watch)
+
+        return result
+
+    def sample(self, weights: Weights, requests: Sequence[Request], sampling: Sampling) -> list[list[Sample]]:
+        return self.start_sampling(weights, requests, sampling)()
+
+    @property
+    def pools_work_together(self) -> bool:
+        return len(self.pools) > 1 and not self._layout.colocated
 
     def close(self) -> None:
         self.rewards.close()

@@ -1,8 +1,9 @@
 """The trainer's side of a step: it carries out what a method asks for, and records what happened."""
 
+import functools
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -17,7 +18,7 @@ from openrlhf_dcrl.errors import RunError
 from openrlhf_dcrl.methods.base import Samples
 from openrlhf_dcrl.reward.schema import Ballot
 from openrlhf_dcrl.reward.worker import Hook
-from openrlhf_dcrl.rollout.samples import Request, Sample, Sampling
+from openrlhf_dcrl.rollout.samples import Listener, Request, Sample, Sampling
 from openrlhf_dcrl.seeds import derive_seed
 from openrlhf_dcrl.training.plan import Plan
 
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 GAP_PROMPTS, GAP_SAMPLES = 4, 2
 # Kernels and dtypes account for a few hundredths of a nat a token. This much means other weights.
 WRONG_MODEL_GAP = 1.0
+LIST_FIELDS = ("anchor_rewards", "explorer_rewards", "anchor_answers", "explorer_answers")
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,7 @@ class LiveStep:
         self.votes: list[Vote] = []
         self.warnings: list[str] = []
         self._counts: Counter[tuple[Weights, Prompt]] = Counter()
+        self._counted: dict[object, Callable[[], list[Election]]] = {}
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:
@@ -79,7 +82,15 @@ class LiveStep:
             raise RunError("The method used the shadow model without setting its `shadow` attribute.")
         return self._plan.method.shadow
 
-    def _draw(self, weights: Weights, prompts: Sequence[Prompt], counts: Sequence[int]) -> list[list[Sample]]:
+    def _listener(self) -> Listener | None:
+        if not self._settings.train.savings or self._plan.hook:
+            return None
+        return self._stack.rewards.prejudge([prompt.index for prompt in self.prompts], self._plan.extract)
+
+    def _start_drawing(
+        self, weights: Weights, prompts: Sequence[Prompt], counts: Sequence[int]
+    ) -> Callable[[], list[list[Sample]]]:
+        """The function returned waits for the samples."""
         role, rollout = self._role(weights), self._settings.rollout
         corrected = self._settings.algo.advantage.is_correction_level != "off"
         wanted = [index for index, count in enumerate(counts) if count]
@@ -95,43 +106,65 @@ class LiveStep:
             self._counts[weights, prompt] += counts[index]
             requests.append(Request(prompt, counts[index], seed + first, logprobs=corrected or index in checked))
         if not requests:
-            return [[] for _ in prompts]
+            return lambda: [[] for _ in prompts]
         sampling = Sampling(rollout.temperature, rollout.top_p, known(rollout.max_new_tokens), self._plan.end_tokens)
         with self.timed(f"sample_{role}"):
-            groups = dict(zip(wanted, self._stack.sample(weights, requests, sampling), strict=True))
-        self.drawn[weights] += groups.values()
-        if checked:
-            # Engines report log-probabilities before temperature and top-p, unless the correction needs them after.
-            reading = Reading(rollout.temperature, rollout.top_p) if corrected else Reading()
-            self._check_gap(weights, flat([groups[index][:GAP_SAMPLES] for index in checked]), reading)
-        return [groups.get(index, []) for index in range(len(prompts))]
+            pending = self._stack.start_sampling(weights, requests, sampling, self._listener())
 
-    def _score(self, samples: Sequence[Sample], weights: Weights, reading: Reading) -> list[np.ndarray]:
-        with self.timed("score"):
-            return self._stack.actor.score([sample.sequence() for sample in samples], weights, reading)
+        def result() -> list[list[Sample]]:
+            with self.timed(f"sample_{role}"):
+                groups = dict(zip(wanted, pending(), strict=True))
+            self.drawn[weights] += groups.values()
+            if checked:
+                # Engines report log-probabilities before temperature and top-p, unless they are for the correction.
+                reading = Reading(rollout.temperature, rollout.top_p) if corrected else Reading()
+                self._check_gap(weights, flat([groups[index][:GAP_SAMPLES] for index in checked]), reading)
+            return [groups.get(index, []) for index in range(len(prompts))]
+
+        return result
 
     def _check_gap(self, weights: Weights, samples: list[Sample], reading: Reading) -> None:
-        reported = np.concatenate([known(sample.logprobs) for sample in samples])
-        gap = float(np.abs(np.concatenate(self._score(samples, weights, reading)) - reported).mean())
-        role = self._role(weights)
-        self.metrics[f"sync/{role}_logprob_gap"] = gap
-        if not gap < WRONG_MODEL_GAP:
-            raise RunError(
-                f"The {role} pool does not serve the trainer's model: their log-probabilities differ by {gap:.2f} "
-                "nats a token. Nothing was trained on its samples. Run `dcrl doctor`."
-            )
+        """Runs beside the reward workers and the engines, and ends before the ranks do anything else."""
+        role, reported = self._role(weights), np.concatenate([known(sample.logprobs) for sample in samples])
+
+        def compare(scores: list[np.ndarray]) -> None:
+            gap = self.metrics[f"sync/{role}_logprob_gap"] = float(np.abs(np.concatenate(scores) - reported).mean())
+            if not gap < WRONG_MODEL_GAP:
+                raise RunError(
+                    f"The {role} pool does not serve the trainer's model: their log-probabilities differ by {gap:.2f} "
+                    "nats a token. Nothing was trained on its samples. Run `dcrl doctor`."
+                )
+
+        with self.timed("score"):
+            self._stack.actor.score_later([sample.sequence() for sample in samples], weights, reading, compare)
+        if not self._settings.train.savings:
+            self.finish_checks()
+
+    def finish_checks(self) -> None:
+        with self.timed("score"):
+            self._stack.actor.settle()
 
     def sample(self, count: int, prompts: Sequence[Prompt] | None = None) -> list[list[Sample]]:
         prompts = self.prompts if prompts is None else prompts
-        return self._draw("policy", prompts, [count] * len(prompts))
+        return self._start_drawing("policy", prompts, [count] * len(prompts))()
 
     def sample_shadow(self, counts: int | Sequence[int]) -> list[list[Sample]]:
-        return self._draw("shadow", self.prompts, [counts] * len(self.prompts) if isinstance(counts, int) else counts)
+        counts = [counts] * len(self.prompts) if isinstance(counts, int) else counts
+        return self._start_drawing("shadow", self.prompts, counts)()
+
+    def sample_both(self, count: int) -> tuple[list[list[Sample]], list[list[Sample]]]:
+        if not (self._settings.train.savings and self._stack.pools_work_together):
+            return self.sample(count), self.sample_shadow(count)
+        policy = self._start_drawing("policy", self.prompts, [count] * len(self.prompts))
+        shadow = self._start_drawing("shadow", self.prompts, [count] * len(self.prompts))
+        return policy(), shadow()
 
     def unlearn(self, samples: Samples, rate: float, target_kl: float | None = None) -> float:
         if self._plan.method.shadow != "explorer":
             raise RunError('A method that unlearns must set shadow = "explorer".')
         seed = derive_seed(self._settings.train.seed, self.number, "rounding")
+        if self._settings.train.savings and all(samples):
+            self._counting(samples, None)  # the reward workers are idle, and these votes will be asked for
         with self.timed("unlearn"):
             report = self._stack.actor.unlearn([sample.sequence() for sample in flat(samples)], rate, seed, target_kl)
         self.metrics["explorer/changed_weights"] = report.changed_weights / report.weights
@@ -148,9 +181,9 @@ class LiveStep:
         with self.timed("teacher"):
             self._stack.actor.average_into_shadow(alpha)
 
-    def _hold(
+    def _start_election(
         self, anchor: Samples, explorer: Samples | None, rule: Rule, reserve_reward: float, hook: Hook | None
-    ) -> list[Election]:
+    ) -> Callable[[], list[Election]]:
         ballots = []
         for first, second in zip(anchor, explorer or [[]] * len(anchor), strict=True):
             # Shares are over the whole group: an explorer sample that was never drawn casts no vote, but counts.
@@ -166,15 +199,33 @@ class LiveStep:
                 )
             )
         with self.timed("reward"):
-            elections = self._stack.rewards.elect(ballots, hook)
+            pending = self._stack.rewards.start_election(ballots, hook)
         sizes = [len(second) for second in explorer] if explorer else [0] * len(anchor)
-        return [
-            replace(one, explorer_rewards=one.explorer_rewards[:size], explorer_answers=one.explorer_answers[:size])
-            for one, size in zip(elections, sizes, strict=True)
-        ]
+
+        def result() -> list[Election]:
+            with self.timed("reward"):
+                elections = pending()
+            return [
+                replace(one, explorer_rewards=one.explorer_rewards[:size], explorer_answers=one.explorer_answers[:size])
+                for one, size in zip(elections, sizes, strict=True)
+            ]
+
+        return result
+
+    def _counting(self, anchor: Samples, explorer: Samples | None) -> Callable[[], list[Election]]:
+        """The same samples are counted once a step."""
+        explorer = explorer if explorer and any(explorer) else None
+        key = tuple(map(tuple, anchor)), tuple(map(tuple, explorer or ()))
+        if key not in self._counted:
+            self._counted[key] = functools.cache(self._start_election(anchor, explorer, "anchor_majority", 0.0, None))
+        return self._counted[key]
 
     def answers(self, anchor: Samples, explorer: Samples | None = None) -> list[Election]:
-        return self._hold(anchor, explorer, "anchor_majority", 0.0, None)
+        # A copy, since a method may change the lists that it is given.
+        return [
+            replace(one, **{name: list(getattr(one, name)) for name in LIST_FIELDS})
+            for one in self._counting(anchor, explorer)()
+        ]
 
     def elect(
         self,
@@ -185,13 +236,15 @@ class LiveStep:
         reserve_reward: float = 0.0,
     ) -> list[Election]:
         hook = None if self._plan.method.supervised else self._plan.hook
-        elections = self._hold(anchor, explorer, rule, reserve_reward, hook)
+        elections = self._start_election(anchor, explorer, rule, reserve_reward, hook)()
         self.votes += map(Vote, anchor, explorer or [[]] * len(anchor), elections)
         return elections
 
     def entropy(self, samples: Samples) -> list[list[float]]:
         reading = Reading(self._settings.rollout.temperature, entropy=True)
-        return _regroup([float(values.mean()) for values in self._score(flat(samples), "policy", reading)], samples)
+        with self.timed("score"):
+            entropies = self._stack.actor.score([sample.sequence() for sample in flat(samples)], "policy", reading)
+        return _regroup([float(values.mean()) for values in entropies], samples)
 
     def gold_rewards(self, samples: Samples) -> list[list[float]]:
         if not self._plan.method.supervised:

@@ -28,6 +28,7 @@ def rewarded_sequences(groups: Sequence[Group], settings: Settings) -> list[Toke
             raise RunError(f"A group's weight must be finite and at least 0; the method gave {group.weight}.")
         sizes[group.loss] += sum(len(sample.tokens) if by_token else 1 for sample in group.samples)
     corrected = settings.algo.advantage.is_correction_level != "off"
+    advantages = group_advantages([group.rewards for group in groups], settings.algo.advantage.estimator)
     return [
         replace(
             sample.sequence(),
@@ -35,10 +36,8 @@ def rewarded_sequences(groups: Sequence[Group], settings: Settings) -> list[Toke
             weight=sizes.total() / sizes[group.loss],
             rollout_logprobs=sample.logprobs if corrected else None,
         )
-        for group in groups
-        for sample, advantage in zip(
-            group.samples, group_advantages(group.rewards, settings.algo.advantage.estimator), strict=True
-        )
+        for group, own in zip(groups, advantages, strict=True)
+        for sample, advantage in zip(group.samples, own, strict=True)
     ]
 
 

@@ -120,6 +120,33 @@ def test_savings_change_no_label_and_no_weight(train, baseline):
     assert sum(line["samples/shadow"] for line in metrics_of(baseline)) < 3 * 64
 
 
+def test_pools_that_sample_together_draw_what_they_would_in_turn(train):
+    changes = {"method": "co_rewarding_2", "co_rewarding_2.alpha_start": 0.5}
+    together, in_turn = train("together", changes), train("in-turn", changes | {"train.savings": False})
+    assert records(together / "rollouts/step-000003.jsonl") == records(in_turn / "rollouts/step-000003.jsonl")
+    assert weight_difference(together / "model", in_turn / "model") < 1e-6
+
+
+def test_answers_are_judged_while_sampling_goes_on(stack, task, tmp_path):
+    import ray
+
+    plan = plan_for(task, tmp_path)
+    stack.start(plan.settings, plan.model_dir, plan.copies)
+    stack.interrupt = lambda: None
+
+    def answers_read():
+        count = stack.rewards._workers[0].__ray_call__.remote(lambda one: sum(one._judge._read_cached.cache_info()[:2]))
+        return ray.get(count, timeout=60)
+
+    # More samples than an engine runs at once, so that the first groups are done long before the last.
+    requests, sampling = [Request(prompt, 32, seed=0) for prompt in plan.prompts[:64]], Sampling(1.0, 1.0, 14, (0,))
+    before = answers_read()
+    heard = stack.start_sampling("policy", requests, sampling, stack.rewards.prejudge(range(64), "boxed"))()
+    assert answers_read() > before
+    unheard = stack.sample("policy", requests[:4], sampling)
+    assert [[one.text for one in group] for group in heard[:4]] == [[one.text for one in group] for group in unheard]
+
+
 def test_a_run_through_the_server_gets_the_same_rewards(train, baseline):
     with running_server() as url:
         run = train("served", {"reward.remote_url": url})

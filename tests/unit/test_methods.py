@@ -9,7 +9,7 @@ import pytest
 from openrlhf_dcrl.config.recipes import build_settings
 from openrlhf_dcrl.consensus.election import elect
 from openrlhf_dcrl.data import Prompt
-from openrlhf_dcrl.errors import InputError
+from openrlhf_dcrl.errors import InputError, RunError
 from openrlhf_dcrl.methods import Group, Sample
 from openrlhf_dcrl.methods.registry import find_method
 from openrlhf_dcrl.training.update import rewarded_sequences
@@ -37,6 +37,9 @@ class ScriptedStep:
     def sample_shadow(self, counts):
         self.calls.append("sample_shadow")
         return [samples_of(self.other.pop(0) for _ in range(counts if isinstance(counts, int) else counts[0]))]
+
+    def sample_both(self, count):
+        return self.sample(count), self.sample_shadow(count)
 
     def unlearn(self, samples, rate, target_kl):
         self.calls.append("unlearn")
@@ -132,3 +135,18 @@ def test_a_method_file_needs_exactly_one_method(tmp_path):
     (tmp_path / "mine.py").write_text("from openrlhf_dcrl.methods import Method\n")
     with pytest.raises(InputError, match="must define one subclass"):
         find_method(str(tmp_path / "mine.py"))
+
+
+def test_groups_of_any_size_are_normalised_apart_and_then_weighted():
+    groups = [
+        Group(samples_of("ab"), [1, 0], weight=3),
+        Group(samples_of("abcd"), [0, 0, 5, 0]),
+        Group(samples_of("ab"), [2, 2]),
+        Group(samples_of("ab"), [0, 9], weight=0.5),
+    ]
+    found = [one.advantage for one in rewarded_sequences(groups, build_settings({}))]
+    half = 0.5**0.5
+    assert found == pytest.approx([3 * half, -3 * half, -0.5, -0.5, 1.5, -0.5, 0, 0, -half / 2, half / 2])
+    for weight in (-1, math.nan):
+        with pytest.raises(RunError, match="weight must be finite"):
+            rewarded_sequences([Group(samples_of("ab"), [1, 0], weight=weight)], build_settings({}))
