@@ -84,6 +84,11 @@ class Engine(RolloutActor):
         if not self.llm.reset_prefix_cache():
             raise RunError("vLLM kept its prefix cache through a weight update.")
 
+    def whole_sync(self, update_info: dict[str, Any], version: str) -> None:
+        self.start_sync()
+        self.receive_weights(update_info)
+        self.finish_sync(version)
+
     def sleep(self, level: int = 2) -> None:
         """Gives up the weights as well as the KV cache."""
         self.llm.update_weight_version(NO_WEIGHTS)

@@ -72,6 +72,9 @@ class _Client:
     def finish_weight_update(self, weight_version: str | None = None) -> None:
         self._wait("finishing a weight sync", lambda _, engine: engine.call.remote("finish_sync", self.version))
 
+    def replace_weights(self, update_info: dict[str, Any]) -> None:
+        self._wait("receiving weights", lambda _, engine: engine.call.remote("whole_sync", update_info, self.version))
+
 
 class WeightSender:
     """Made and used on every trainer rank: all gather weights, and rank 0 talks to the engines."""
