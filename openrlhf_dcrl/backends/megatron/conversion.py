@@ -1,6 +1,7 @@
 """Moving weights between Hugging Face's layout and a rank's Megatron shards, one weight at a time."""
 
 import itertools
+from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,9 @@ from megatron.core import parallel_state
 from openrlhf_dcrl.backends.megatron.name_table import COLUMNS, EMBEDDING, HEAD, ROWS, Entry, name_table
 from openrlhf_dcrl.config.layout import stage_layers
 from openrlhf_dcrl.config.model_shape import ModelShape
+
+# Shards this small are gathered together: each collective would cost more than its bytes.
+SHARED_GATHER_BYTES = 2**20
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,36 @@ def _unfuse(entry: Entry, shard: torch.Tensor, ranks: int) -> list[torch.Tensor]
     groups = _groups_here(entry, ranks)
     sizes = [part[0] // ranks // groups for part in entry.parts]
     return [part.flatten(0, 1) for part in shard.unflatten(0, (groups, -1)).split(sizes, dim=1)]
+
+
+def _gather_together(shards: list[torch.Tensor], group: dist.ProcessGroup) -> deque[list[torch.Tensor]]:
+    mine = torch.cat([shard.flatten() for shard in shards]) if len(shards) > 1 else shards[0].flatten()
+    by_rank = [torch.empty_like(mine) for _ in range(group.size())]
+    dist.all_gather(by_rank, mine, group)
+    parts = [flat.split([shard.numel() for shard in shards]) for flat in by_rank]
+    return deque([part.view_as(shard) for part in ranks] for shard, *ranks in zip(shards, *parts, strict=True))
+
+
+def _runs(shards: Iterator[torch.Tensor]) -> Iterator[list[torch.Tensor]]:
+    run: list[torch.Tensor] = []
+    held = 0
+    for shard in shards:
+        if run and held + shard.nbytes > SHARED_GATHER_BYTES:
+            yield run
+            run, held = [], 0
+        run.append(shard)
+        held += shard.nbytes
+    if run:
+        yield run
+
+
+def _gather(shards: Iterator[torch.Tensor], group: dist.ProcessGroup) -> Iterator[list[torch.Tensor]]:
+    """For each of this rank's shards, those of all ranks."""
+    for run in _runs(shards):
+        gathered = _gather_together(run, group)
+        while gathered:
+            # Popped, so that a large weight's shards are not kept while it is sent.
+            yield gathered.popleft()
 
 
 class Converter:
@@ -103,11 +137,13 @@ class Converter:
             source = stored[entry.hf[0 if stacked else index]]
             yield source[slices[::-1]].T if entry.transposed else source[slices]
 
-    def _gather(self, entry: Entry) -> list[torch.Tensor]:
-        shards = [self._parameters[self._local_name(entry)].detach()]
-        if entry.split is not None and self._tensor.size() > 1:
-            mine, shards = shards[0], [torch.empty_like(shards[0]) for _ in range(self._tensor.size())]
-            dist.all_gather(shards, mine, self._tensor)
+    def _shard(self, entry: Entry) -> torch.Tensor:
+        return self._parameters[self._local_name(entry)].detach()
+
+    def _is_split(self, entry: Entry) -> bool:
+        return entry.split is not None and self._tensor.size() > 1
+
+    def _assemble(self, entry: Entry, shards: list[torch.Tensor]) -> list[torch.Tensor]:
         by_rank = [_unfuse(entry, shard, len(shards)) for shard in shards]
         dimension = COLUMNS if entry.split == COLUMNS else ROWS
         parts = [
@@ -121,9 +157,11 @@ class Converter:
     def export(self) -> Iterator[tuple[str, torch.Tensor]]:
         """A collective: every rank gets every tensor, in the table's order."""
         like = self.held[0].parameter
+        split = (self._shard(entry) for entry in self._table if self._holds(entry) and self._is_split(entry))
+        gathered = _gather(split, self._tensor)
         for entry in self._table:
             if self._holds(entry):
-                tensors = self._gather(entry)
+                tensors = self._assemble(entry, next(gathered) if self._is_split(entry) else [self._shard(entry)])
             else:
                 tensors = [like.new_empty(size) for size in entry.hf_shapes().values()]
             stage = self._stage(entry)
