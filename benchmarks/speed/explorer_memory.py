@@ -1,0 +1,80 @@
+"""What the explorer adds to a trainer rank's peak memory. Takes two GPUs."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from benchmarks.speed.figures import Figure, Options
+from benchmarks.speed.memory import peak_bytes
+from benchmarks.speed.sync_stack import LAYERS, SHAPE, inside, random_model, rank_of, running_stack
+from openrlhf_dcrl.backends.messages import PassReport, TokenSequence
+from openrlhf_dcrl.config.settings import Settings
+
+# A rank needs over 20 bytes a weight. With all the layers, it and its engine would take about 18 GB of host memory.
+LAYERS_ON = {"cpu": 4, "cuda": LAYERS}
+SEQUENCES, PROMPT_TOKENS, RESPONSE_TOKENS = 2, 1, 1
+MIB = 2**20
+
+
+def _batch() -> list[TokenSequence]:
+    size = (SEQUENCES, PROMPT_TOKENS + RESPONSE_TOKENS)
+    rows = np.random.default_rng(0).integers(SHAPE["vocab_size"], size=size, dtype=np.int32)
+    return [TokenSequence(row, PROMPT_TOKENS, advantage=(-1.0) ** index) for index, row in enumerate(rows)]
+
+
+def _start_watching(rank: Any) -> None:
+    rank.watching = ExitStack()
+    rank.peak = rank.watching.enter_context(peak_bytes(rank.device))
+
+
+def _stop_watching(rank: Any) -> int:
+    rank.watching.close()
+    return rank.peak.bytes
+
+
+def _peak_over(rank: Any, work: Callable[[], PassReport]) -> int:
+    inside(rank, _start_watching)
+    report = work()
+    if not (report.applied and report.gradient_norm):
+        raise RuntimeError(f"The pass changed nothing, so its memory says nothing: {report}")
+    return inside(rank, _stop_watching)
+
+
+def _compare(stack: Any, settings: Settings, layers: int) -> list[Figure]:
+    from openrlhf_dcrl.training.actor import totals_of
+
+    actor, rank, batch = stack.actor, rank_of(stack), _batch()
+
+    def grpo() -> PassReport:
+        report = actor.update(batch, totals_of(batch), settings.actor.adam.lr)
+        actor.send(stack.pool_of("policy"), "policy")
+        return report
+
+    def explorer() -> PassReport:
+        # Made here, not at loading, so that both peaks stand on the same level.
+        inside(rank, lambda one: one.copies.create("shadow", on_host=False))
+        report = actor.unlearn(batch, settings.dcrl.unlearn_lr, seed=0)
+        actor.send(stack.pool_of("shadow"), "shadow")
+        return report
+
+    grpo()  # creates Adam's state, which both have from then on
+    without, with_explorer = _peak_over(rank, grpo), _peak_over(rank, explorer)
+    weights = inside(rank, lambda one: sum(weight.nbytes for weight in one._weights()))
+    bucket = settings.vllm.sync_bucket_mb * MIB
+    sizes = {"weights": weights, "bucket": bucket, "grpo_peak": without, "explorer_peak": with_explorer}
+    return [
+        Figure(
+            f"Explorer's extra trainer memory over the rank's bf16 weights, {layers} layers",
+            (with_explorer - without) / weights,
+            at_most=1.1 + bucket / weights,
+            details={f"{name}_mib": size / MIB for name, size in sizes.items()},
+        )
+    ]
+
+
+def measure(options: Options) -> list[Figure]:
+    layers = LAYERS_ON[options.device]
+    with running_stack(options, "explorer_memory", random_model(options.work, layers), gpus=2) as (stack, settings):
+        return _compare(stack, settings, layers)

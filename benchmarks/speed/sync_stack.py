@@ -1,0 +1,114 @@
+"""A real stack of one Megatron rank and one engine, on a Qwen3-0.6B-shaped model with random weights."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, redirect_stdout
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from benchmarks.speed.figures import Options
+from openrlhf_dcrl.cluster.environment import LOOPBACK
+from openrlhf_dcrl.cluster.runtime import ray_runtime
+from openrlhf_dcrl.config import resolve
+from openrlhf_dcrl.config.model_files import read_config
+from openrlhf_dcrl.config.recipes import build_settings
+from openrlhf_dcrl.config.settings import Settings
+from openrlhf_dcrl.files import whole_folder
+
+if TYPE_CHECKING:
+    from openrlhf_dcrl.training.stack import Stack
+
+Result = TypeVar("Result")
+
+LAYERS = 28
+SHAPE = {
+    "vocab_size": 151_936,
+    "hidden_size": 1024,
+    "intermediate_size": 3072,
+    "num_attention_heads": 16,
+    "num_key_value_heads": 8,
+    "head_dim": 128,
+    "tie_word_embeddings": True,
+}
+CONTEXT = 64
+TIMEOUT_SECONDS = 600
+# The product's workers find these for themselves. OpenRLHF's engine would look for a public address.
+ON_LOOPBACK = {"VLLM_HOST_IP": LOOPBACK, "GLOO_SOCKET_IFNAME": "lo", "NCCL_SOCKET_IFNAME": "lo"}
+
+
+def random_model(work: Path, layers: int) -> Path:
+    folder = work / f"qwen3-0.6b-shape-{layers}-layers"
+    if folder.exists():
+        return folder
+    import torch
+    from safetensors.torch import save_file
+    from transformers import Qwen3Config
+
+    from openrlhf_dcrl.backends.megatron.name_table import hf_shapes
+    from openrlhf_dcrl.config.model_shape import read_shape
+    from openrlhf_dcrl.demo.task import make_tokenizer
+
+    generator = torch.Generator().manual_seed(0)
+
+    def weight(size: tuple[int, ...]) -> torch.Tensor:
+        mean, deviation = (1.0, 0.1) if len(size) == 1 else (0.0, 0.02)
+        return torch.empty(size).normal_(mean, deviation, generator=generator).bfloat16()
+
+    with whole_folder(folder) as draft:
+        kind = {"architectures": ["Qwen3ForCausalLM"], "dtype": "bfloat16", "max_position_embeddings": CONTEXT}
+        Qwen3Config(num_hidden_layers=layers, **SHAPE, **kind).save_pretrained(draft)
+        make_tokenizer().save_pretrained(draft)
+        sizes = hf_shapes(read_shape(read_config(draft)))
+        save_file({name: weight(size) for name, size in sizes.items()}, draft / "model.safetensors")
+    return folder
+
+
+@contextmanager
+def running_stack(options: Options, name: str, model_dir: Path, gpus: int) -> Iterator[tuple["Stack", Settings]]:
+    """`gpus` counts the caller's own processes too. What the processes print goes to a log."""
+    from openrlhf_dcrl.methods.registry import find_method
+    from openrlhf_dcrl.training.plan import fit_to_model
+
+    os.environ.update(ON_LOOPBACK)
+    os.environ.pop("RAY_ADDRESS", None)
+    deadlines = {"run.timeout": TIMEOUT_SECONDS, "run.startup_timeout": TIMEOUT_SECONDS}
+    # A random model gives every token less than the default clamp, and would have nothing to unlearn.
+    explorer = {"shadow.share_engines": True, "dcrl.unlearn_eps": 1e-7}
+    settings = build_settings({"device": options.device, "dtype": "bf16"} | explorer | deadlines)
+    resolve.resolve_device(settings)
+    layout, _ = fit_to_model(settings, find_method("dcrl"), read_config(model_dir))
+    logs = options.work / name
+    logs.mkdir(parents=True, exist_ok=True)
+    with (logs / "output.log").open("w") as log, redirect_stdout(log), ray_runtime(settings, gpus, logs):
+        import ray
+
+        from openrlhf_dcrl.training.stack import Stack
+
+        if ray.cluster_resources().get("GPU", 0) < gpus:
+            raise RuntimeError(f"The {name} benchmark needs {gpus} GPUs.")
+        stack = Stack(settings, layout, model_dir)
+        try:
+            stack.start(settings, model_dir, ())
+            yield stack, settings
+        finally:
+            stack.close()
+
+
+def rank_of(stack: "Stack") -> Any:
+    return stack.actor._group._actor_handlers[0]
+
+
+def submit(handle: Any, function: Callable[..., Any], *args: Any) -> Any:
+    """Starts `function` on the object inside one of the product's Ray actors."""
+    return handle.__ray_call__.remote(lambda host: function(host._guest, *args))
+
+
+def finish(*calls: Any) -> list[Any]:
+    from openrlhf_dcrl.cluster.waiting import wait_for
+
+    named = {f"call {index}": call for index, call in enumerate(calls)}
+    return list(wait_for(named, "benchmarking", TIMEOUT_SECONDS).values())
+
+
+def inside(handle: Any, function: Callable[..., Result], *args: Any) -> Result:
+    return finish(submit(handle, function, *args))[0]
