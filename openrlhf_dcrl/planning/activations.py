@@ -49,7 +49,8 @@ def _head_bytes(shape: ModelShape, layout: Layout, settings: Settings, tokens: i
         return logits * (width + 2 * FP32), (logits + copies * one_response) * FP32
     rows = padded_vocab(shape.vocab, layout.tensor) // layout.tensor
     chunk = min(CHUNK_LOGITS, tokens * rows) * FP32
-    return rows * shape.hidden * (FP32 + width) + 2 * chunk, copies * chunk
+    gradients = (rows * width + tokens * (FP32 + width)) * shape.hidden
+    return gradients + 2 * chunk, copies * chunk
 
 
 def activation_bytes(shape: ModelShape, layout: Layout, settings: Settings, stage: int) -> int:
