@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 GAP_PROMPTS, GAP_SAMPLES = 4, 2
 # Kernels and dtypes account for a few hundredths of a nat a token. This much means other weights.
 WRONG_MODEL_GAP = 1.0
+MISSED_KL = 2.0  # a factor either way
 LIST_FIELDS = ("anchor_rewards", "explorer_rewards", "anchor_answers", "explorer_answers")
 
 
@@ -173,6 +174,8 @@ class LiveStep:
             self.metrics["explorer/unlearn_loss"] = report.loss
         else:
             self.warnings.append("The unlearn step was not finite, so this step's explorer is the anchor.")
+        if report.applied and target_kl and not 1 / MISSED_KL <= report.kl / target_kl <= MISSED_KL:
+            self.warnings.append(f"No unlearn rate met --dcrl.target_kl {target_kl:g}: the KL is {report.kl:.2g}.")
         return report.rate
 
     def average_into_shadow(self, alpha: float) -> None:

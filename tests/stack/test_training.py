@@ -199,6 +199,11 @@ def test_an_explorer_that_does_not_move_is_reported(train):
     assert "does not differ" in records(run / "warnings.jsonl")[0]["message"]
 
 
+def test_a_target_kl_that_cannot_be_met_is_reported(train):
+    run = train("run", {"dcrl.target_kl": 1e4, "train.max_steps": 1})
+    assert "No unlearn rate met --dcrl.target_kl 10000" in records(run / "warnings.jsonl")[0]["message"]
+
+
 @pytest.mark.parametrize("rate", [5e-7, 5e-3])
 def test_target_kl_holds_from_a_rate_100_times_off(train, rate):
     sizes = {"train.max_steps": 12}

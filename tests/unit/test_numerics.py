@@ -78,6 +78,26 @@ def test_the_rate_search_lands_from_far_off(decades, exponent):
     assert 0.5e-3 < kl_at(rate) < 2e-3
 
 
+@given(st.floats(-1.5, 1.5), st.floats(3, 12), st.sampled_from([1e-3, 1e-2, 1e-1]))
+def test_the_rate_search_lands_on_a_kl_that_rises_steeply_and_then_levels_off(decades, exponent, target):
+    def kl_at(rate):
+        return 1e-4 * rate**2 + 2 / (1 + (4 / rate) ** exponent)
+
+    assert target / 1.5 < kl_at(find_rate(kl_at, 2 * 10**decades, target)) <= target * 1.2
+
+
+@pytest.mark.parametrize("beyond", [1.0, float("inf"), float("nan")])
+@pytest.mark.parametrize("start", [0.03, 0.9, 1.1, 50])
+def test_a_rate_search_that_cannot_land_ends_below_the_target(start, beyond):
+    tried = []
+
+    def kl_at(rate):
+        tried.append(rate)
+        return 1e-5 * rate**2 if rate < 1 else beyond
+
+    assert 0.5 < find_rate(kl_at, start, 1e-3) == tried[-1] < 1
+
+
 def test_a_model_is_written_in_bounded_files(tmp_path):
     tensors = {f"weight{index}": torch.full((100,), float(index)) for index in range(5)}
     write_weights(tensors.items(), tmp_path, file_bytes=800)
