@@ -45,7 +45,7 @@ ARMS = {
     "carried": Arm("Carried votes", "candidates/carried.py"),
     "slow_teacher": Arm("Slow teacher", "candidates/slow_teacher.py"),
     "routes": Arm("Route votes", "candidates/routes.py"),
-    "routes_teacher": Arm("Route votes, slow teacher", "candidates/routes_teacher.py", main=True),
+    "routes_teacher": Arm("Route votes, slow teacher", "routes_teacher", main=True),
 }
 
 

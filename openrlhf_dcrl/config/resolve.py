@@ -37,7 +37,7 @@ def _idle_settings(settings: Settings, has_shadow: bool, reads_rephrasings: bool
     rules = [
         *(
             (settings.method != name and not own_method, [name], f"--method {name}")
-            for name in ("dcrl", "ttrl", "co_rewarding_2")
+            for name in ("dcrl", "ttrl", "co_rewarding_2", "routes_teacher")
         ),
         (settings.backend != "megatron", ["megatron"], "--backend megatron"),
         (settings.backend != "deepspeed", ["ds.zero_stage", "ds.attn_implementation"], "--backend deepspeed"),

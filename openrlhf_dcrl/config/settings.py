@@ -196,6 +196,10 @@ class CoRewarding2(Section):
     alpha_end: Share = Field(1e-5, description="Its weight in the last update")
 
 
+class RoutesTeacher(Section):
+    alpha: Share = Field(0.02, description="The policy's weight in each of the teacher's updates")
+
+
 class Answer(Section):
     extract: Literal["boxed", "choice", "last_number"] | None = Field(
         None, description="Where a response's answer is. Default: boxed, or choice for multiple-choice data"
@@ -249,7 +253,9 @@ class Logger(Section):
 
 
 class Settings(Section):
-    method: str = Field("dcrl", description="dcrl, grpo, ttrl, rent, co_rewarding_1, co_rewarding_2, or a .py file")
+    method: str = Field(
+        "dcrl", description="dcrl, grpo, ttrl, rent, co_rewarding_1, co_rewarding_2, routes_teacher, or a .py file"
+    )
     backend: Literal["megatron", "deepspeed"] = Field("megatron", description="What trains the policy")
     device: Literal["cpu", "cuda"] | None = Field(None, description="Default: that of the installed vLLM build")
     dtype: Literal["bf16", "fp32"] | None = Field(None, description="Default: bf16 on GPUs, fp32 on CPU")
@@ -268,6 +274,7 @@ class Settings(Section):
     dcrl: Dcrl = Field(default_factory=Dcrl)
     ttrl: Ttrl = Field(default_factory=Ttrl)
     co_rewarding_2: CoRewarding2 = Field(default_factory=CoRewarding2)
+    routes_teacher: RoutesTeacher = Field(default_factory=RoutesTeacher)
     answer: Answer = Field(default_factory=Answer)
     reward: Reward = Field(default_factory=Reward)
     eval: Eval = Field(default_factory=Eval)

@@ -34,7 +34,7 @@ def tally(answers: Answers) -> Counter[str]:
     return Counter(answer for answer in answers if answer is not None)
 
 
-def majority(votes: Mapping[str, int]) -> str | None:
+def majority(votes: Mapping[str, float]) -> str | None:
     return min(votes, key=lambda answer: (-votes[answer], answer), default=None)
 
 
@@ -79,7 +79,10 @@ def is_decided(anchor: Answers, explorer: Answers, undrawn: int, rule: Rule) -> 
 
 
 def elect(anchor: Answers, explorer: Answers, rule: Rule = "harmonic", reserve_reward: float = 0.5) -> Election:
-    label = choose_label(anchor, explorer, rule)
+    return reward_label(choose_label(anchor, explorer, rule), anchor, explorer, reserve_reward)
+
+
+def reward_label(label: str | None, anchor: Answers, explorer: Answers, reserve_reward: float = 0.0) -> Election:
     anchor_majority = majority(tally(anchor))
 
     def reward(answer: str | None) -> float:

@@ -61,6 +61,9 @@ class Step(Protocol):
     ) -> list[Election]:
         """Send each prompt's responses to the reward hook."""
 
+    def appoint(self, labels: Sequence[str | None], anchor: Samples, explorer: Samples | None = None) -> list[Election]:
+        """In place of `elect`: reward and record labels that the method chose from `answers(anchor, explorer)`."""
+
     def entropy(self, samples: Samples) -> list[list[float]]:
         """Each response's mean token entropy under the policy, in nats."""
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from openrlhf_dcrl.backends.messages import Reading, Weights
 from openrlhf_dcrl.config.settings import known
-from openrlhf_dcrl.consensus.election import Election, Rule
+from openrlhf_dcrl.consensus.election import Election, Rule, reward_label
 from openrlhf_dcrl.data import Prompt
 from openrlhf_dcrl.errors import RunError
 from openrlhf_dcrl.methods.base import Samples
@@ -240,6 +240,14 @@ class LiveStep:
     ) -> list[Election]:
         hook = None if self._plan.method.supervised else self._plan.hook
         elections = self._start_election(anchor, explorer, rule, reserve_reward, hook)()
+        self.votes += map(Vote, anchor, explorer or [[]] * len(anchor), elections)
+        return elections
+
+    def appoint(self, labels: Sequence[str | None], anchor: Samples, explorer: Samples | None = None) -> list[Election]:
+        elections = [
+            reward_label(label, votes.anchor_answers, votes.explorer_answers)
+            for label, votes in zip(labels, self._counting(anchor, explorer)(), strict=True)
+        ]
         self.votes += map(Vote, anchor, explorer or [[]] * len(anchor), elections)
         return elections
 

@@ -167,6 +167,7 @@ def test_symbolic_answers_grade_alike_in_a_ray_actor(stack):
         ("rent", {"algo.kl.init_coef": 0.001}),
         ("co_rewarding_1", {"data.rephrased_key": "rephrased"}),
         ("co_rewarding_2", {"algo.kl.init_coef": 0.001}),
+        ("routes_teacher", {"routes_teacher.alpha": 0.5}),
         ("dcrl", {"train.batch_size": 32, "dcrl.election": "pooled_majority", "dcrl.train_on_all": True}),
         (str(ROOT / "examples/methods/margin_vote.py"), {}),
     ],
@@ -176,10 +177,20 @@ def test_every_method_trains(train, task, tmp_path, method, changes):
     if method == "grpo":
         changes["data.prompt_dataset"] = str(task / "questions_with_answers.jsonl")
     pools = [pool.name for pool in plan_for(task, tmp_path, changes).layout.pools]
-    assert pools == ["anchor", *{"dcrl": ["explorer"], "co_rewarding_2": ["teacher"]}.get(method, [])]
+    second = {"dcrl": ["explorer"], "co_rewarding_2": ["teacher"], "routes_teacher": ["teacher"]}
+    assert pools == ["anchor", *second.get(method, [])]
     run = train("run", changes)
     assert weight_difference(run / "model", task / "model") > 5e-5
     assert all(line[f"sync/{pool}_logprob_gap"] < 1e-4 for line in metrics_of(run) for pool in pools)
+
+
+def test_labels_that_a_method_appoints_are_rewarded_and_recorded(train, task):
+    data = {"data.prompt_dataset": str(task / "questions_with_answers.jsonl")}
+    run = train("run", data | {"method": "routes_teacher", "train.max_steps": 1})
+    for one in records(run / "rollouts/step-000001.jsonl"):
+        assert one["anchor"]["rewards"] == [answer == one["label"] for answer in one["anchor"]["answers"]]
+        assert len(one["explorer"]["answers"]) == 8
+    assert metrics_of(run)[0]["label/accuracy"] > 0.5
 
 
 def test_an_openrlhf_reward_file_drives_grpo_and_its_error_ends_the_run(train, tmp_path):

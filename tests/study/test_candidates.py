@@ -7,12 +7,12 @@ import pytest
 from benchmarks.study.candidates.carried import Carried
 from benchmarks.study.candidates.margin import Margin
 from benchmarks.study.candidates.routes import Routes
-from benchmarks.study.candidates.routes_teacher import RoutesTeacher
 from benchmarks.study.candidates.slow_teacher import SlowTeacher
-from benchmarks.study.candidates.votes import harmonic, margin, route_scores, winner
+from benchmarks.study.candidates.votes import margin
 from openrlhf_dcrl.config.settings import Settings
-from openrlhf_dcrl.consensus.election import elect
+from openrlhf_dcrl.consensus.election import elect, reward_label
 from openrlhf_dcrl.methods import Sample
+from openrlhf_dcrl.methods.routes_teacher import RoutesTeacher
 
 
 class ScriptedStep:
@@ -28,8 +28,8 @@ class ScriptedStep:
     def sample(self, count):
         return [self._policy]
 
-    def sample_shadow(self, count):
-        return [self._teacher]
+    def sample_both(self, count):
+        return [self._policy], [self._teacher]
 
     def average_into_shadow(self, alpha):
         pass
@@ -38,6 +38,10 @@ class ScriptedStep:
         return [elect(*([one.text[-1] for one in side[0]] for side in (anchor, explorer)), rule, 0.0)]
 
     answers = elect
+
+    def appoint(self, labels, anchor, explorer=([],)):
+        (votes,) = self.answers(anchor, explorer)
+        return [reward_label(labels[0], votes.anchor_answers, votes.explorer_answers)]
 
 
 def rewards(method, *responses):
@@ -50,26 +54,6 @@ def rewards(method, *responses):
 )
 def test_margins(scores, expected):
     assert margin(scores) == expected
-
-
-def test_a_tie_goes_to_the_first_text_and_no_vote_to_nobody():
-    assert winner({"b": 2, "a": 2, "0": 1}) == "a"
-    assert winner({}) is None
-
-
-def test_copies_share_their_votes_and_unrelated_responses_do_not():
-    responses = [*[b"aaaa"] * 4, b"bbbb", b"cccc", b"dddd", b"bbbb"]
-    assert route_scores([*"7777888", None], responses) == {"7": 2, "8": 3}
-
-
-def test_partly_alike_responses_share_in_part():
-    # One of their three phrases is in both.
-    assert route_scores("88", [b"abcde", b"abcdf"]) == {"8": pytest.approx(2 / (1 + 1 / 3) ** 0.5)}
-
-
-def test_the_harmonic_mean_needs_both_voters_unless_they_share_nothing():
-    assert harmonic({"a": 6, "b": 9}, {"a": 3, "c": 9}) == {"a": pytest.approx(4)}
-    assert harmonic({"a": 6}, {"c": 9}) == {"a": 6}
 
 
 def test_a_close_vote_weighs_less():

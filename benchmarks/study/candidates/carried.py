@@ -1,8 +1,7 @@
 """Majority voting in which a prompt keeps its votes from earlier epochs."""
 
-from benchmarks.study.candidates.labelling import reward_labels
-from benchmarks.study.candidates.votes import carry, winner
-from openrlhf_dcrl.consensus.election import tally
+from benchmarks.study.candidates.votes import carry
+from openrlhf_dcrl.consensus.election import majority, tally
 from openrlhf_dcrl.methods import Group, Method, Step
 
 
@@ -13,5 +12,6 @@ class Carried(Method):
         for prompt, vote in zip(step.prompts, votes, strict=True):
             key = str(prompt.index)  # The state is stored as JSON.
             self.state[key] = carry(self.state.get(key, {}), tally(vote.anchor_answers))
-            labels.append(winner(self.state[key]))
-        return reward_labels(step, drawn, votes, labels)
+            labels.append(majority(self.state[key]))
+        elections = step.appoint(labels, drawn)
+        return [Group(samples, election.anchor_rewards) for samples, election in zip(drawn, elections, strict=True)]

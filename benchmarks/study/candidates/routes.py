@@ -1,7 +1,7 @@
 """Majority voting in which responses that reason alike share their votes."""
 
-from benchmarks.study.candidates.labelling import reward_labels
-from benchmarks.study.candidates.votes import route_scores, winner
+from openrlhf_dcrl.consensus.election import majority
+from openrlhf_dcrl.consensus.routes import route_scores
 from openrlhf_dcrl.methods import Group, Method, Step
 
 
@@ -10,7 +10,8 @@ class Routes(Method):
         drawn = step.sample(self.group_size)
         votes = step.answers(drawn)
         labels = [
-            winner(route_scores(vote.anchor_answers, [sample.tokens for sample in samples]))
+            majority(route_scores(vote.anchor_answers, [sample.tokens for sample in samples]))
             for samples, vote in zip(drawn, votes, strict=True)
         ]
-        return reward_labels(step, drawn, votes, labels)
+        elections = step.appoint(labels, drawn)
+        return [Group(samples, election.anchor_rewards) for samples, election in zip(drawn, elections, strict=True)]

@@ -2,14 +2,12 @@
 
 from openrlhf_dcrl.methods import Group, Method, Step
 
-ALPHA = 0.02
-
 
 class SlowTeacher(Method):
     shadow = "teacher"
 
     def step(self, step: Step) -> list[Group]:
-        drawn = step.sample(self.group_size)
-        step.average_into_shadow(ALPHA)
-        elections = step.elect(drawn, step.sample_shadow(self.group_size), rule="harmonic")
+        step.average_into_shadow(self.settings.routes_teacher.alpha)
+        drawn, taught = step.sample_both(self.group_size)
+        elections = step.elect(drawn, taught, rule="harmonic")
         return [Group(samples, election.anchor_rewards) for samples, election in zip(drawn, elections, strict=True)]

@@ -1,7 +1,7 @@
 // The election browser: a filtered list of prompts, and one prompt's votes and responses.
 
 const PAGE_SIZE = 25;
-const SECOND_VOTER = { co_rewarding_1: "Other wording", co_rewarding_2: "Teacher" };
+const SECOND_VOTER = { co_rewarding_1: "Other wording", co_rewarding_2: "Teacher", routes_teacher: "Teacher" };
 
 const isOverruled = (election) => election.label !== null && election.label !== election.majority;
 const isRight = (election, position) => Boolean(election.candidates[position]?.[3]);

@@ -1,0 +1,5 @@
+# Qwen3-8B on one node.
+# Not the paper's rule: a slow teacher is the second voter, and responses that reason alike share their votes.
+# It won the study in docs/study.md, on a small model. It has not been tried on a language model.
+extends: qwen3_8b.yaml
+method: routes_teacher

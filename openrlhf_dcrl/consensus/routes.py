@@ -1,0 +1,45 @@
+"""Counting votes by route: responses that reach an answer in the same words share their votes.
+
+The order of the responses changes nothing, and n responses count as between √n and n votes.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations
+from math import fsum
+from statistics import harmonic_mean
+
+from openrlhf_dcrl.consensus.election import Answers
+
+Scores = Mapping[str, float]
+PHRASE_TOKENS = 4
+
+
+def _phrases(response: Iterable[int]) -> set[tuple[int, ...]]:
+    tokens = list(map(int, response))
+    return {tuple(tokens[at : at + PHRASE_TOKENS]) for at in range(max(len(tokens) - PHRASE_TOKENS + 1, 1))}
+
+
+def _votes(responses: Sequence[Iterable[int]]) -> float:
+    phrases = list(map(_phrases, responses))
+    overlaps = [[1.0] for _ in phrases]
+    for first, second in combinations(range(len(phrases)), 2):
+        shared = len(phrases[first] & phrases[second])
+        overlap = shared / (len(phrases[first]) + len(phrases[second]) - shared)
+        overlaps[first].append(overlap)
+        overlaps[second].append(overlap)
+    return fsum(fsum(row) ** -0.5 for row in overlaps)
+
+
+def route_scores(answers: Answers, responses: Sequence[Iterable[int]]) -> dict[str, float]:
+    """n copies of one response count as √n votes, and n responses with no phrase in common as n."""
+    voters = defaultdict(list)
+    for answer, tokens in zip(answers, responses, strict=True):
+        if answer is not None:
+            voters[answer].append(tokens)
+    return {answer: _votes(alike) for answer, alike in voters.items()}
+
+
+def harmonic(own: Scores, other: Scores) -> Scores:
+    """As in the paper's election, the first voter decides alone if the two share no answer."""
+    return {answer: harmonic_mean([own[answer], other[answer]]) for answer in own if answer in other} or own

@@ -1,0 +1,21 @@
+"""The harmonic election between the policy and a slow teacher, with the votes of both counted by route."""
+
+from openrlhf_dcrl.consensus.election import majority
+from openrlhf_dcrl.consensus.routes import harmonic, route_scores
+from openrlhf_dcrl.methods.base import Group, Method, Step
+
+
+class RoutesTeacher(Method):
+    shadow = "teacher"
+    uses_reward_hook = False
+
+    def step(self, step: Step) -> list[Group]:
+        step.average_into_shadow(self.settings.routes_teacher.alpha)
+        drawn, taught = step.sample_both(self.group_size)
+        labels = []
+        for own, other, votes in zip(drawn, taught, step.answers(drawn, taught), strict=True):
+            policy = route_scores(votes.anchor_answers, [sample.tokens for sample in own])
+            teacher = route_scores(votes.explorer_answers, [sample.tokens for sample in other])
+            labels.append(majority(harmonic(policy, teacher)))
+        elections = step.appoint(labels, drawn, taught)
+        return [Group(samples, election.anchor_rewards) for samples, election in zip(drawn, elections, strict=True)]
