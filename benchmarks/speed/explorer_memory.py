@@ -1,13 +1,12 @@
 """What the explorer adds to a trainer rank's peak memory. Takes two GPUs."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
 from benchmarks.speed.figures import Figure, Options
-from benchmarks.speed.memory import peak_bytes
+from benchmarks.speed.memory import start_watching, stop_watching
 from benchmarks.speed.sync_stack import LAYERS, SHAPE, inside, random_model, rank_of, running_stack
 from openrlhf_dcrl.backends.messages import PassReport, TokenSequence
 from openrlhf_dcrl.config.settings import Settings
@@ -24,22 +23,12 @@ def _batch() -> list[TokenSequence]:
     return [TokenSequence(row, PROMPT_TOKENS, advantage=(-1.0) ** index) for index, row in enumerate(rows)]
 
 
-def _start_watching(rank: Any) -> None:
-    rank.watching = ExitStack()
-    rank.peak = rank.watching.enter_context(peak_bytes(rank.device))
-
-
-def _stop_watching(rank: Any) -> int:
-    rank.watching.close()
-    return rank.peak.bytes
-
-
 def _peak_over(rank: Any, work: Callable[[], PassReport]) -> int:
-    inside(rank, _start_watching)
+    inside(rank, lambda one: start_watching(one, str(one.device)))
     report = work()
     if not (report.applied and report.gradient_norm):
         raise RuntimeError(f"The pass changed nothing, so its memory says nothing: {report}")
-    return inside(rank, _stop_watching)
+    return inside(rank, stop_watching)
 
 
 def _compare(stack: Any, settings: Settings, layers: int) -> list[Figure]:

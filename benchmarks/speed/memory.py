@@ -3,9 +3,10 @@
 import ctypes
 import gc
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import torch
 
@@ -51,3 +52,14 @@ def peak_bytes(device: str | torch.device) -> Iterator[Peak]:
         yield peak
     finally:
         peak.bytes = max(_read_peak(device) - peak.level, 0)
+
+
+def start_watching(holder: Any, device: str) -> None:
+    """`peak_bytes` across calls to a Ray actor, on which the state is kept."""
+    holder.watching = ExitStack()
+    holder.peak = holder.watching.enter_context(peak_bytes(device))
+
+
+def stop_watching(holder: Any) -> int:
+    holder.watching.close()
+    return holder.peak.bytes

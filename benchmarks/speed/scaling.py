@@ -1,26 +1,15 @@
 """Time and memory of a DCRL step at ten times the batch."""
 
 import functools
-from contextlib import ExitStack
 from typing import Any
 
 from benchmarks.speed import ours
 from benchmarks.speed.figures import Figure, Options, interleaved
-from benchmarks.speed.memory import peak_bytes
+from benchmarks.speed.memory import peak_bytes, start_watching, stop_watching
 from benchmarks.speed.workloads import STILL_RATE, demo_task
 from openrlhf_dcrl.demo.recipe import demo_recipe
 
 PROMPTS, FACTOR = 16, 10
-
-
-def _start_watching(actor: Any, device: str) -> None:
-    actor.watch = ExitStack()
-    actor.peak = actor.watch.enter_context(peak_bytes(device))
-
-
-def _stop_watching(actor: Any) -> int:
-    actor.watch.close()
-    return actor.peak.bytes
 
 
 def _step_bytes(trainer: Any, device: str) -> int:
@@ -30,20 +19,13 @@ def _step_bytes(trainer: Any, device: str) -> int:
     stack = trainer.stack
     hosts = [*stack.actor._group._actor_handlers, *(engine for pool in stack.pools for engine in pool.engines)]
     devices = dict.fromkeys(hosts, device) | dict.fromkeys(stack.rewards._workers, "cpu")
-    ray.get([actor.__ray_call__.remote(_start_watching, own) for actor, own in devices.items()], timeout=120)
+    ray.get([actor.__ray_call__.remote(start_watching, own) for actor, own in devices.items()], timeout=120)
     with peak_bytes("cpu") as driver:
         trainer.train_step()
-    return driver.bytes + sum(ray.get([actor.__ray_call__.remote(_stop_watching) for actor in devices], timeout=120))
+    return driver.bytes + sum(ray.get([actor.__ray_call__.remote(stop_watching) for actor in devices], timeout=120))
 
 
 def measure(options: Options) -> list[Figure]:
-    import ray.cloudpickle
-
-    from benchmarks.speed import memory, scaling
-
-    # Ray's workers cannot import this folder.
-    for module in (memory, scaling):
-        ray.cloudpickle.register_pickle_by_value(module)
     base = demo_recipe(demo_task(options)) | {"device": options.device, "eval.dataset": None, "dcrl.gate": "open"}
     base |= {"actor.adam.lr": STILL_RATE, "train.max_steps": 1000, "megatron.tensor_parallel_size": 1}
     recipes = {

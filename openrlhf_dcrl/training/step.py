@@ -1,6 +1,5 @@
 """The trainer's side of a step: it carries out what a method asks for, and records what happened."""
 
-import functools
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
@@ -16,11 +15,10 @@ from openrlhf_dcrl.consensus.election import Election, Rule, reward_label
 from openrlhf_dcrl.data import Prompt
 from openrlhf_dcrl.errors import RunError
 from openrlhf_dcrl.methods.base import Samples
-from openrlhf_dcrl.reward.schema import Ballot
-from openrlhf_dcrl.reward.worker import Hook
 from openrlhf_dcrl.rollout.samples import Listener, Request, Sample, Sampling
 from openrlhf_dcrl.seeds import derive_seed
 from openrlhf_dcrl.training.plan import Plan
+from openrlhf_dcrl.training.voting import Voting
 
 if TYPE_CHECKING:
     from openrlhf_dcrl.training.stack import Stack
@@ -30,7 +28,6 @@ GAP_PROMPTS, GAP_SAMPLES = 4, 2
 # Kernels and dtypes account for a few hundredths of a nat a token. This much means other weights.
 WRONG_MODEL_GAP = 1.0
 MISSED_KL = 2.0  # a factor either way
-LIST_FIELDS = ("anchor_rewards", "explorer_rewards", "anchor_answers", "explorer_answers")
 
 
 @dataclass(frozen=True)
@@ -66,7 +63,7 @@ class LiveStep:
         self.votes: list[Vote] = []
         self.warnings: list[str] = []
         self._counts: Counter[tuple[Weights, Prompt]] = Counter()
-        self._counted: dict[object, Callable[[], list[Election]]] = {}
+        self._voting = Voting(stack.rewards, plan.extract)
 
     @contextmanager
     def timed(self, phase: str) -> Iterator[None]:
@@ -165,7 +162,7 @@ class LiveStep:
             raise RunError('A method that unlearns must set shadow = "explorer".')
         seed = derive_seed(self._settings.train.seed, self.number, "rounding")
         if self._settings.train.savings and all(samples):
-            self._counting(samples, None)  # the reward workers are idle, and these votes will be asked for
+            self._voting.start_counting(samples)  # the reward workers are idle, and these votes will be asked for
         with self.timed("unlearn"):
             report = self._stack.actor.unlearn([sample.sequence() for sample in flat(samples)], rate, seed, target_kl)
         self.metrics["explorer/changed_weights"] = report.changed_weights / report.weights
@@ -184,51 +181,9 @@ class LiveStep:
         with self.timed("teacher"):
             self._stack.actor.average_into_shadow(alpha)
 
-    def _start_election(
-        self, anchor: Samples, explorer: Samples | None, rule: Rule, reserve_reward: float, hook: Hook | None
-    ) -> Callable[[], list[Election]]:
-        ballots = []
-        for first, second in zip(anchor, explorer or [[]] * len(anchor), strict=True):
-            # Shares are over the whole group: an explorer sample that was never drawn casts no vote, but counts.
-            undrawn = max(len(first) - len(second), 0) if explorer else 0
-            ballots.append(
-                Ballot(
-                    anchor=[sample.text for sample in first],
-                    explorer=[sample.text for sample in second] + [""] * undrawn,
-                    rule=rule,
-                    reserve_reward=float(reserve_reward),
-                    extract=self._plan.extract,
-                    prompt=first[0].prompt.text,
-                )
-            )
-        with self.timed("reward"):
-            pending = self._stack.rewards.start_election(ballots, hook)
-        sizes = [len(second) for second in explorer] if explorer else [0] * len(anchor)
-
-        def result() -> list[Election]:
-            with self.timed("reward"):
-                elections = pending()
-            return [
-                replace(one, explorer_rewards=one.explorer_rewards[:size], explorer_answers=one.explorer_answers[:size])
-                for one, size in zip(elections, sizes, strict=True)
-            ]
-
-        return result
-
-    def _counting(self, anchor: Samples, explorer: Samples | None) -> Callable[[], list[Election]]:
-        """The same samples are counted once a step."""
-        explorer = explorer if explorer and any(explorer) else None
-        key = tuple(map(tuple, anchor)), tuple(map(tuple, explorer or ()))
-        if key not in self._counted:
-            self._counted[key] = functools.cache(self._start_election(anchor, explorer, "anchor_majority", 0.0, None))
-        return self._counted[key]
-
     def answers(self, anchor: Samples, explorer: Samples | None = None) -> list[Election]:
-        # A copy, since a method may change the lists that it is given.
-        return [
-            replace(one, **{name: list(getattr(one, name)) for name in LIST_FIELDS})
-            for one in self._counting(anchor, explorer)()
-        ]
+        with self.timed("reward"):
+            return self._voting.start_counting(anchor, explorer)()
 
     def elect(
         self,
@@ -239,14 +194,15 @@ class LiveStep:
         reserve_reward: float = 0.0,
     ) -> list[Election]:
         hook = None if self._plan.method.supervised else self._plan.hook
-        elections = self._start_election(anchor, explorer, rule, reserve_reward, hook)()
+        with self.timed("reward"):
+            elections = self._voting.start(anchor, explorer, rule, reserve_reward, hook)()
         self.votes += map(Vote, anchor, explorer or [[]] * len(anchor), elections)
         return elections
 
     def appoint(self, labels: Sequence[str | None], anchor: Samples, explorer: Samples | None = None) -> list[Election]:
         elections = [
             reward_label(label, votes.anchor_answers, votes.explorer_answers)
-            for label, votes in zip(labels, self._counting(anchor, explorer)(), strict=True)
+            for label, votes in zip(labels, self.answers(anchor, explorer), strict=True)
         ]
         self.votes += map(Vote, anchor, explorer or [[]] * len(anchor), elections)
         return elections
