@@ -92,7 +92,7 @@ class MegatronRank(TrainerRank):
             self._indices(packed.offsets).int(),
             int(np.diff((tree.paths if tree else packed).offsets).max()),
         )
-        fields = {"qkv_format": "thd", "cu_seqlens_q": offsets, "cu_seqlens_kv": offsets}
+        fields: dict[str, Any] = {"qkv_format": "thd", "cu_seqlens_q": offsets, "cu_seqlens_kv": offsets}
         fields |= {"max_seqlen_q": longest, "max_seqlen_kv": longest}
         if tree is None:
             return PackedSeqParams(**fields)
