@@ -46,6 +46,7 @@ def _compare(stack: Any, settings: Settings, layers: int) -> list[Figure]:
         inside(rank, lambda one: one.copies.create("shadow", on_host=False))
         report = actor.unlearn(batch, settings.dcrl.unlearn_lr, seed=0)
         actor.send(stack.pool_of("shadow"), "shadow")
+        grpo()  # the shadow stays through the update, which may be the step's peak
         return report
 
     grpo()  # creates Adam's state, which both have from then on
