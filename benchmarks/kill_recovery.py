@@ -24,6 +24,8 @@ from openrlhf_dcrl.demo.task import make_task
 
 VICTIMS = {"driver": "", "rank": "TrainerRank", "engine": "Engine", "reward worker": "RewardWorker"}
 MOMENTS = ("any", "mid-save", "mid-sync")
+# An engine's process title names the call that it is in: the first on a GPU, the second on a CPU.
+SYNC_CALLS = (".receive_weights", ".whole_sync")
 PATIENCE_SECONDS = 400
 
 
@@ -85,6 +87,10 @@ class Job:
             time.sleep(0.004)
         return True
 
+    def wait_for_moment(self, condition, what: str) -> None:
+        if not self.wait_until(condition, what):
+            raise RuntimeError(f"The job ended without {what} to strike in; see {self.log}")
+
     def check_nothing_is_left(self) -> None:
         self.driver.wait(PATIENCE_SECONDS)
         deadline = time.monotonic() + 30
@@ -96,16 +102,15 @@ class Job:
     def strike(self, kill: Kill) -> str:
         """Returns the job's last words if it ended, else an empty string."""
         printed = self.steps_printed()
-        if not self.wait_until(lambda: self.steps_printed() > max(printed, 1), "a step"):
-            raise RuntimeError(f"The job ended before it was struck; see {self.log}")
+        self.wait_for_moment(lambda: self.steps_printed() > max(printed, 1), "a step")
         driver = psutil.Process(self.driver.pid)
         victims = [driver] if kill.victim == "driver" else titled(driver, VICTIMS[kill.victim])
         victim, engines = victims[int(kill.delay * 1000) % len(victims)], titled(driver, "Engine")
         if kill.moment == "mid-save":
-            self.wait_until(lambda: any(self.run.glob("checkpoints/step-??????.partial/*/*")), "a save")
+            self.wait_for_moment(lambda: any(self.run.glob("checkpoints/step-??????.partial/*/*")), "a save")
         elif kill.moment == "mid-sync":
             syncing = [victim] if victim in engines else engines
-            self.wait_until(lambda: any("receive_weights" in one.cmdline()[0] for one in syncing), "a sync")
+            self.wait_for_moment(lambda: any(one.cmdline()[0].endswith(SYNC_CALLS) for one in syncing), "a sync")
         else:
             time.sleep(kill.delay)
         printed = self.steps_printed()
