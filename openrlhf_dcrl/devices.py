@@ -1,5 +1,7 @@
 """Internal: everything that differs between CPU and GPU is chosen here. The rest of the code is shared."""
 
+import os
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -57,3 +59,15 @@ def profile_of(settings: Settings) -> DeviceProfile:
             "enable_sleep_mode": settings.train.colocate_all,
         },
     )
+
+
+def prepare_for_collectives(profile: DeviceProfile) -> None:
+    """Call before forming a process group, whose threads inherit what this sets.
+
+    A gloo thread that wakes can preempt the one holding its lock, and then spins for a whole time slice. Under
+    Linux's batch policy a waking thread waits its turn, and the process's share of the CPU stays the same.
+    """
+    if profile.collectives == "gloo":
+        with suppress(OSError):  # some sandboxes refuse, which costs only time
+            if os.sched_getscheduler(0) == os.SCHED_OTHER:
+                os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))

@@ -28,7 +28,7 @@ from openrlhf_dcrl.cluster.environment import meeting_point, use_node_address
 from openrlhf_dcrl.config.installation import versions
 from openrlhf_dcrl.config.settings import Settings, known
 from openrlhf_dcrl.consensus.steering import find_rate
-from openrlhf_dcrl.devices import TORCH_DTYPES, profile_of
+from openrlhf_dcrl.devices import TORCH_DTYPES, prepare_for_collectives, profile_of
 from openrlhf_dcrl.errors import RunError
 
 if TYPE_CHECKING:
@@ -96,9 +96,8 @@ class TrainerRank(ABC):
         address, port = os.environ["MASTER_ADDR"], int(os.environ["MASTER_PORT"])
         store = meeting_point(address, port, rank, ranks, settings.run.startup_timeout)
         timeout = timedelta(seconds=settings.run.timeout)
-        dist.init_process_group(
-            profile_of(settings).collectives, store=store, rank=rank, world_size=ranks, timeout=timeout
-        )
+        prepare_for_collectives(profile := profile_of(settings))
+        dist.init_process_group(profile.collectives, store=store, rank=rank, world_size=ranks, timeout=timeout)
 
     def load(self, settings: Settings, model_dir: Path, copies: Sequence[str]) -> None:
         """Start from a Hugging Face model. May be called again, for another run on the same processes."""
