@@ -38,10 +38,6 @@ def majority(votes: Mapping[str, float]) -> str | None:
     return min(votes, key=lambda answer: (-votes[answer], answer), default=None)
 
 
-def harmonic_score(anchor_share: Fraction, explorer_share: Fraction) -> Fraction:
-    return 2 * anchor_share * explorer_share / (anchor_share + explorer_share)
-
-
 def _best(candidates: set[str], score: Callable[[str], Fraction | int], anchor: Counter[str]) -> str | None:
     return min(candidates, key=lambda answer: (-score(answer), -anchor[answer], answer), default=None)
 
@@ -57,8 +53,9 @@ def choose_label(anchor: Answers, explorer: Answers, rule: Rule) -> str | None:
         return _best(set(pooled), pooled.__getitem__, anchor_votes)
 
     def score(answer: str) -> Fraction:
-        shares = Fraction(anchor_votes[answer], len(anchor)), Fraction(explorer_votes[answer], max(len(explorer), 1))
-        return harmonic_score(*shares)
+        """2·p·q / (p + q) of the two shares, as one fraction."""
+        first, second = anchor_votes[answer], explorer_votes[answer]
+        return Fraction(2 * first * second, first * max(len(explorer), 1) + second * len(anchor))
 
     # With no answer in both sets every score is 0, and the tie goes to the anchor majority.
     return _best(set(anchor_votes), score, anchor_votes)

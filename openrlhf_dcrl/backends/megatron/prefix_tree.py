@@ -30,36 +30,32 @@ class PrefixTree:
     predictions: np.ndarray  # for each of `packed.slots`, the prediction that fills it
 
 
-def _common_length(first: np.ndarray, second: np.ndarray) -> int:
-    length = min(len(first), len(second))
-    differing = np.flatnonzero(first[:length] != second[:length])
-    return int(differing[0]) if len(differing) else length
-
-
 def prefix_tree(sequences: Sequence[TokenSequence], width: int, multiple: int = 1) -> PrefixTree | None:
     """None where too little is shared. The row is padded to a multiple of `multiple`."""
-    grown, predicted = [], []
-    previous = path = np.zeros(0, dtype=np.int64)
-    count = 0
     # In sorted order, no earlier sequence shares more with one than the sequence just before it.
-    for row, sequence in sorted(enumerate(sequences), key=lambda pair: pair[1].tokens[:-1].tobytes()):
-        inputs, start = sequence.tokens[:-1], sequence.prompt_length
-        shared = _common_length(previous, inputs)
-        positions = np.arange(shared, len(inputs))
-        previous, path = inputs, np.concatenate([path[:shared], count - shared + positions])
-        count += len(positions)
-        if len(positions):
-            grown.append((inputs[shared:], positions, path))
-        predicted.append((path[start - 1 :], sequence.tokens[start:], row * width + np.arange(len(path) - start + 1)))
-    if count > MOST_TOKENS_LEFT * sum(len(sequence.tokens) - 1 for sequence in sequences):
+    order = np.array(sorted(range(len(sequences)), key=lambda row: sequences[row].tokens[:-1].tobytes()))
+    lengths = np.array([len(sequences[row].tokens) for row in order])[:, None]
+    starts = np.array([sequences[row].prompt_length for row in order])[:, None]
+    columns = np.arange(lengths.max())
+    matrix = np.zeros((len(order), len(columns)), dtype=np.int32)
+    matrix[columns < lengths] = np.concatenate([sequences[row].tokens for row in order])
+    fed = columns < lengths - 1  # the last token predicts nothing
+    new = fed.copy()
+    new[1:] &= ~np.logical_and.accumulate((matrix[1:] == matrix[:-1]) & fed[:-1], axis=1)
+    count = int(new.sum())
+    if count > MOST_TOKENS_LEFT * fed.sum():
         return None
 
-    tokens, positions, nodes = (np.concatenate(part) for part in zip(*grown, strict=True))
-    predictors, targets, slots = (np.concatenate(part) for part in zip(*predicted, strict=True))
+    # New tokens are numbered row by row, so a shared one takes the largest number above it.
+    node_of = np.maximum.accumulate((np.cumsum(new).reshape(new.shape) - 1) * new, axis=0)
+    grows = new.any(axis=1)
+    on_path = fed & grows[:, None]
+    rows, at = np.nonzero(fed & (columns >= starts - 1))
+    predictors, targets, slots = node_of[rows, at], matrix[rows, at + 1], order[rows] * width + at + 1 - starts[rows, 0]
     _, distinct, predictions = np.unique(predictors << 32 | targets, return_index=True, return_inverse=True)
-    first_visits = np.unique(nodes, return_index=True)[1]
-    tokens, positions, first_visits = (np.pad(one, (0, -count % multiple)) for one in (tokens, positions, first_visits))
-    packed = Packed(tokens, positions, np.array([0, len(tokens)]), predictors[distinct], targets[distinct], slots)
-    return PrefixTree(
-        packed, Paths(nodes, np.cumsum([0, *(len(path) for *_, path in grown)]), first_visits), predictions
+    tokens, positions, first_visits = (
+        np.pad(one, (0, -count % multiple)) for one in (matrix[new], np.nonzero(new)[1], np.flatnonzero(new[on_path]))
     )
+    packed = Packed(tokens, positions, np.array([0, len(tokens)]), predictors[distinct], targets[distinct], slots)
+    offsets = np.cumsum([0, *(lengths[grows, 0] - 1)])
+    return PrefixTree(packed, Paths(node_of[on_path], offsets, first_visits), predictions)
