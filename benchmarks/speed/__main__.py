@@ -25,7 +25,7 @@ def _arguments() -> tuple[list[str], Options, bool]:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(PARTS)}; default: all")
     parser.add_argument("--device", choices=["cpu", "cuda"], help="default: that of the installed vLLM build")
-    parser.add_argument("--rounds", type=int, default=5, help="measured rounds, after one of warm-up")
+    parser.add_argument("--rounds", type=int, default=5, help="measured rounds; short steps get five times as many")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="holds benchmarks/ and responses/")
     parser.add_argument("--dir", type=Path, default=Path("runs/speed"), help="for models, logs and PART.json")
     parser.add_argument("--in-process", action="store_true", help=argparse.SUPPRESS)

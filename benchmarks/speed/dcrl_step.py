@@ -17,18 +17,19 @@ def measure(options: Options) -> list[Figure]:
         "demo": demo,
         "DCRL": still,
         "savings off": still | {"train.savings": False},
+        "fixed rate": still | {"dcrl.target_kl": None},
         "TTRL 2G": still | {"method": "ttrl", "ttrl.votes": 32},
     }
     with ours.trainers(options.work / "dcrl", recipes) as trainers:
-        # All three then see the policy from the middle of the second half, and the same prompts in each round.
+        # All then see the policy from the middle of the second half, and the same prompts in each round.
         lead = trainers.pop("demo")
         while lead.step < lead.plan.total_steps * 3 // 4:
             lead.train_step()
         for trainer in trainers.values():
             trainer.step, trainer.method.state = lead.step, copy.deepcopy(lead.method.state)
         steps = {name: functools.partial(ours.timed_step, trainer) for name, trainer in trainers.items()}
-        seconds = interleaved(steps, options.rounds)
-        lines = {name: ours.last_steps(trainer, options.rounds) for name, trainer in trainers.items()}
+        seconds = interleaved(steps, options.short_rounds)
+        lines = {name: ours.last_steps(trainer, options.short_rounds) for name, trainer in trainers.items()}
 
     def details(*names: str) -> dict[str, float]:
         tokens = {f"{name} generated tokens": fmean(line["tokens/generated"] for line in lines[name]) for name in names}
@@ -51,5 +52,10 @@ def measure(options: Options) -> list[Figure]:
             seconds["DCRL"] / seconds["TTRL 2G"],
             at_most=1.1,
             details=details("DCRL", "TTRL 2G") | phases,
+        ),
+        Figure(
+            "DCRL step without the KL search: time over TTRL's with 2G votes",
+            seconds["fixed rate"] / seconds["TTRL 2G"],
+            details=details("fixed rate", "TTRL 2G"),
         ),
     ]

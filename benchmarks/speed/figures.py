@@ -14,6 +14,11 @@ class Options:
     data: Path  # holds benchmarks/ and responses/
     work: Path  # for models and logs; what is already there may be reused
 
+    @property
+    def short_rounds(self) -> int:
+        """For steps of about a second, whose ratios move by a fifth between runs of five rounds."""
+        return 5 * self.rounds
+
 
 @dataclass(frozen=True)
 class Figure:

@@ -43,7 +43,7 @@ def _environment(name: str, workload: workloads.Workload, options: Options) -> d
     return environment
 
 
-def _compare(workload: workloads.Workload, options: Options) -> list[Figure]:
+def _compare(workload: workloads.Workload, options: Options, rounds: int) -> list[Figure]:
     folder, recipe = options.work / f"grpo-{workload.name}", workload.recipe()
     recipes = {"ours": recipe, "savings off": recipe | {"train.savings": False}}
     with ExitStack() as context:
@@ -53,9 +53,9 @@ def _compare(workload: workloads.Workload, options: Options) -> list[Figure]:
         }
         trainers = context.enter_context(ours.trainers(folder / "ours", recipes))
         steps = {name: functools.partial(ours.timed_step, trainer) for name, trainer in trainers.items()}
-        seconds = interleaved(steps | {name: one.timed_step for name, one in rivals.items()}, options.rounds)
-        tokens = {name: fmean(one.generated_tokens[-options.rounds :]) for name, one in rivals.items()}
-        lines = {name: ours.last_steps(trainer, options.rounds) for name, trainer in trainers.items()}
+        seconds = interleaved(steps | {name: one.timed_step for name, one in rivals.items()}, rounds)
+        tokens = {name: fmean(one.generated_tokens[-rounds:]) for name, one in rivals.items()}
+        lines = {name: ours.last_steps(trainer, rounds) for name, trainer in trainers.items()}
 
     figures = []
     for name, label in (("ours", ""), ("savings off", ", savings off")):
@@ -75,4 +75,7 @@ def _compare(workload: workloads.Workload, options: Options) -> list[Figure]:
 
 
 def measure(options: Options) -> list[Figure]:
-    return [figure for make in (workloads.addition, workloads.gsm8k) for figure in _compare(make(options), options)]
+    return [
+        *_compare(workloads.addition(options), options, options.short_rounds),
+        *_compare(workloads.gsm8k(options), options, options.rounds),
+    ]
