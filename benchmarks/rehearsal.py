@@ -90,7 +90,7 @@ class Case:
             ]
         )
 
-    def shallow(self) -> "Case":
+    def shallow(self) -> Case:
         layers = min(2 * self.layout.pipeline + 1, self.config["num_hidden_layers"])
         return replace(self, config=self.config | {"num_hidden_layers": layers})
 

@@ -24,7 +24,7 @@ jobs:
       - uses: actions/setup-python@v5
         id: python
         with:
-          python-version: "3.12"
+          python-version-file: .python-version
       # The environment takes 4 GB, and Ray warns on a disk that is nearly full.
       - name: Free disk space
         run: sudo rm -rf /usr/local/lib/android /usr/share/dotnet /usr/local/.ghcup

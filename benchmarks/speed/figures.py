@@ -38,7 +38,7 @@ class Median(float):
 
     values: list[float]
 
-    def __new__(cls, values: Iterable[float]) -> "Median":
+    def __new__(cls, values: Iterable[float]) -> Median:
         self = super().__new__(cls, median(values := list(values)))
         self.values = values
         return self

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 from benchmarks.speed.figures import Options
 from openrlhf_dcrl.config import resolve
@@ -17,7 +17,6 @@ from openrlhf_dcrl.runtime.ray_cluster import ray_runtime
 if TYPE_CHECKING:
     from openrlhf_dcrl.runtime.processes import Processes
 
-Result = TypeVar("Result")
 
 LAYERS = 28
 SHAPE = {
@@ -61,7 +60,7 @@ def random_model(work: Path, layers: int) -> Path:
 
 
 @contextmanager
-def running_stack(options: Options, name: str, model_dir: Path, gpus: int) -> Iterator[tuple["Processes", Settings]]:
+def running_stack(options: Options, name: str, model_dir: Path, gpus: int) -> Iterator[tuple[Processes, Settings]]:
     """`gpus` counts the caller's own processes too. What the processes print goes to a log."""
     from openrlhf_dcrl.methods.registry import find_method
     from openrlhf_dcrl.planning.plan import fit_to_model
@@ -92,11 +91,11 @@ def running_stack(options: Options, name: str, model_dir: Path, gpus: int) -> It
             processes.close()
 
 
-def rank_of(processes: "Processes") -> Any:
+def rank_of(processes: Processes) -> Any:
     return processes.trainer._group._actor_handlers[0]
 
 
-def inside(handle: Any, function: Callable[..., Result], *args: Any) -> Result:
+def inside[Result](handle: Any, function: Callable[..., Result], *args: Any) -> Result:
     """Runs `function` on the object inside one of the product's Ray actors."""
     from openrlhf_dcrl.process.waiting import wait_for
 

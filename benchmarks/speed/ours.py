@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def loops(folder: Path, recipes: Mapping[str, Mapping[str, Any]]) -> Iterator[dict[str, "TrainingLoop"]]:
+def loops(folder: Path, recipes: Mapping[str, Mapping[str, Any]]) -> Iterator[dict[str, TrainingLoop]]:
     """The first recipe decides which processes start."""
     remove_folder(folder)
     plans = {name: make_plan({**recipe, "run.dir": str(folder / name)}, {}) for name, recipe in recipes.items()}
@@ -44,7 +44,7 @@ def loops(folder: Path, recipes: Mapping[str, Mapping[str, Any]]) -> Iterator[di
         yield made
 
 
-def timed_step(loop: "TrainingLoop") -> float:
+def timed_step(loop: TrainingLoop) -> float:
     """Includes the sync that precedes the sampling, and writing the step's records."""
     # The ranks are shared, and must follow this trainer's `savings`.
     loop.processes.trainer._call("taking settings", "__setattr__", "settings", loop.settings)
@@ -53,5 +53,5 @@ def timed_step(loop: "TrainingLoop") -> float:
     return time.perf_counter() - started
 
 
-def last_steps(loop: "TrainingLoop", count: int) -> list[dict[str, float]]:
+def last_steps(loop: TrainingLoop, count: int) -> list[dict[str, float]]:
     return whole_records(loop.folder.metrics)[-count:]

@@ -58,7 +58,7 @@ def is_finished(study: Path, run: Run) -> bool:
     return path.is_file()
 
 
-def _scores(plan: Plan, processes: "Processes", folder: Path) -> dict[str, Any]:
+def _scores(plan: Plan, processes: Processes, folder: Path) -> dict[str, Any]:
     sample = functools.partial(processes.sample, "policy")
     (graded,) = evaluate(
         plan.benchmarks, plan.settings, plan.end_tokens, sample, processes.rewards, folder, print
@@ -75,7 +75,7 @@ def choose_labels(votes: Sequence[dict[str, Any]], run: Run) -> list[dict[str, s
     return [{"question": votes[at]["prompt"], "answer": votes[at]["gold"]} for at in chosen]
 
 
-def _write_labels(study: Path, run: Run, processes: "Processes") -> Path:
+def _write_labels(study: Path, run: Run, processes: Processes) -> Path:
     plan, folder = plan_of(study, run, QUESTIONS), run.folder(study)
     processes.start(plan.settings, plan.model_dir, [])
     _scores(plan, processes, folder / "audit")
@@ -85,7 +85,7 @@ def _write_labels(study: Path, run: Run, processes: "Processes") -> Path:
     return folder / LABELS
 
 
-def _after_canaries(study: Path, run: Run, plan: Plan, processes: "Processes", final: float) -> dict[str, Any]:
+def _after_canaries(study: Path, run: Run, plan: Plan, processes: Processes, final: float) -> dict[str, Any]:
     """Scores best/, and finds when a collapsed run had lost half of what it would. The run saw none of these scores."""
     folder = run.folder(study)
     start_folder = Run(run.task, START, run.seed).folder(study)
@@ -107,7 +107,7 @@ def _after_canaries(study: Path, run: Run, plan: Plan, processes: "Processes", f
     return found
 
 
-def _carry_out(study: Path, run: Run, processes: "Processes") -> Result:
+def _carry_out(study: Path, run: Run, processes: Processes) -> Result:
     started, folder, not_finite = time.perf_counter(), run.folder(study), False
     remove_folder(folder)
     plan = plan_of(study, run, BENCHMARK)
@@ -130,7 +130,7 @@ def _carry_out(study: Path, run: Run, processes: "Processes") -> Result:
     return record_result(folder, run, scores, not_finite, seconds, watched)
 
 
-def _run_unless_taken(study: Path, run: Run, processes: "Processes", console: Console) -> None:
+def _run_unless_taken(study: Path, run: Run, processes: Processes, console: Console) -> None:
     folder = run.folder(study)
     folder.parent.mkdir(parents=True, exist_ok=True)
     with ExitStack() as context:

@@ -4,7 +4,6 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from typing import TypeVar
 
 from openrlhf_dcrl.answers.formulas import Formula, Match, read_formula
 from openrlhf_dcrl.answers.lists import are_coordinates, spread
@@ -24,8 +23,6 @@ from openrlhf_dcrl.answers.shapes import (
     Unordered,
 )
 from openrlhf_dcrl.answers.values import INTEGER_LETTERS, FormulaValues, Number, constant_ratio, same_values
-
-Item = TypeVar("Item")
 
 _MAX_REORDERED_ITEMS = 128
 _ROMAN_DIGITS = frozenset("ivx")
@@ -107,7 +104,7 @@ class Comparison:
         return False
 
     def _in_order(self, a: Sequence[Shape], b: Sequence[Shape]) -> bool:
-        return len(a) == len(b) and all(map(self.same, a, b))
+        return len(a) == len(b) and all(map(self.same, a, b, strict=True))
 
     def _brackets_agree(self, a: Ordered, b: Ordered) -> bool:
         kinds = {a.brackets, b.brackets}
@@ -252,12 +249,12 @@ def _with_shared_parameters(a: Named, b: Named) -> tuple[Shape, Shape]:
     )
 
 
-def _pair_off(a: Sequence[Item], b: Sequence[Item], same: Callable[[Item, Item], bool]) -> bool:
+def _pair_off[Item](a: Sequence[Item], b: Sequence[Item], same: Callable[[Item, Item], bool]) -> bool:
     """Whether the items match one to one. Taking the first match would not do, as `same` is not transitive."""
     if len(a) != len(b):
         return False
     if len(a) > _MAX_REORDERED_ITEMS:
-        return all(map(same, a, b))
+        return all(map(same, a, b, strict=True))
     partner_of: dict[int, int] = {}
 
     def place(index: int, tried: set[int]) -> bool:

@@ -4,7 +4,7 @@ import re
 from collections import deque
 from collections.abc import Callable
 from itertools import islice
-from typing import Literal, TypeAlias
+from typing import Literal
 
 from openrlhf_dcrl.answers.boxes import boxed_answer, closing_boxes
 from openrlhf_dcrl.answers.extractor_file import ExtractorFile
@@ -14,7 +14,7 @@ from openrlhf_dcrl.answers.thinking import after_thinking, opening_reasoning_end
 from openrlhf_dcrl.errors import InputError
 
 # A built-in mode, or a user's file: its name in the settings, and an `ExtractorFile` once it is loaded.
-ExtractMode: TypeAlias = Literal["boxed", "choice", "last_number", "answer_line", "hashes", "answer_tags"] | str
+ExtractMode = Literal["boxed", "choice", "last_number", "answer_line", "hashes", "answer_tags"] | str
 
 # A prompt that ends with one of these has begun the answer, and the response only closes it.
 _PREFILLS = ("<answer>", r"\boxed{")

@@ -3,6 +3,7 @@
 import hashlib
 import inspect
 import traceback
+from annotationlib import Format
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
@@ -64,7 +65,7 @@ def _function(file: ExtractorFile) -> Callable[[str, str], object]:
     if not callable(extract):
         raise InputError(f"{file.path} must define {_SIGNATURE}, which returns the answer as text, or None.")
     try:
-        inspect.signature(extract).bind("", "")
+        inspect.signature(extract, annotation_format=Format.STRING).bind("", "")
     except TypeError as error:
         raise InputError(f"extract in {file.path} must take two arguments: {_SIGNATURE}.") from error
     return extract

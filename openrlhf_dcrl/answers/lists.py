@@ -45,7 +45,7 @@ def spread(named: Named) -> tuple[Shape, ...]:
     """`(x, y) = (1, 2)` as `x = 1, y = 2`, and `x ∈ {1, 2}` as `x = 1, x = 2`."""
     names = named.name.split(",")
     if isinstance(named.value, Ordered) and len(names) == len(named.value.items):
-        return tuple(map(Named, names, named.value.items))
+        return tuple(map(Named, names, named.value.items, strict=True))
     if isinstance(named.value, Unordered):
         return tuple(Named(named.name, item) for item in named.value.items)
     return (named,)

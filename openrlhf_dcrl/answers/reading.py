@@ -91,7 +91,7 @@ def _sign_choices(text: str) -> list[str]:
     if "∓" in text:
         return [text.translate(str.maketrans("±∓", signs)) for signs in ("+-", "-+")]
     head, *tails = text.split("±")
-    return [head + "".join(map(str.__add__, signs, tails)) for signs in product("+-", repeat=count)]
+    return [head + "".join(map(str.__add__, signs, tails, strict=True)) for signs in product("+-", repeat=count)]
 
 
 def _either(items: tuple[Shape, ...]) -> Shape | None:

@@ -96,7 +96,7 @@ class _Worker:
             theirs.close()
             try:
                 self._receive(_START_SECONDS)
-            except (TimeoutError, EOFError, ConnectionError):
+            except TimeoutError, EOFError, ConnectionError:
                 self.stop()
                 log.seek(0)
                 cause = log.read().decode(errors="replace").strip().rpartition("\n")[2] or "it gave no reply"
@@ -114,7 +114,7 @@ class _Worker:
             return self._receive(seconds)
         except TimeoutError:
             raise LimitExceeded from None
-        except (EOFError, OSError):
+        except EOFError, OSError:
             raise WorkerDied(f"The process that compares formulas died on {job}.") from None
 
     def _receive(self, seconds: float) -> Reply | Exception:

@@ -1,7 +1,6 @@
 """What an answer can be. `reading.py` builds these from text, and `comparison.py` compares them."""
 
 from dataclasses import dataclass
-from typing import TypeAlias
 
 from openrlhf_dcrl.answers.literals import Literal
 
@@ -30,7 +29,7 @@ class Quantity:
 class Ordered:
     """A tuple, a vector, a ratio or the rows of a matrix. A pair in brackets may also be an interval."""
 
-    items: tuple["Shape", ...]
+    items: tuple[Shape, ...]
     brackets: str
 
 
@@ -38,7 +37,7 @@ class Ordered:
 class Unordered:
     """A set in braces, or several answers side by side."""
 
-    items: tuple["Shape", ...]
+    items: tuple[Shape, ...]
     is_set: bool = False
     # `3 or 8`, `±2` and `x = 3, x = 8` are values of one unknown, and never the coordinates of a point.
     are_alternatives: bool = False
@@ -74,7 +73,7 @@ class Named:
     """`x = 5`, `f(x) = 2x` or `x > 2`: a name, and the value or the region given to it."""
 
     name: str
-    value: "Shape"
+    value: Shape
     parameters: tuple[str, ...] = ()
     relation: Relation | None = None
 
@@ -84,7 +83,7 @@ class Option:
     """`(C) 12`: a multiple-choice letter with its content."""
 
     letter: Scalar
-    value: "Shape"
+    value: Shape
 
 
 @dataclass(frozen=True)
@@ -94,4 +93,4 @@ class Strings:
     items: tuple[str, ...]
 
 
-Shape: TypeAlias = Scalar | Quantity | Ordered | Unordered | Region | Relation | Named | Option | Strings
+type Shape = Scalar | Quantity | Ordered | Unordered | Region | Relation | Named | Option | Strings

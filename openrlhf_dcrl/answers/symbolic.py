@@ -38,7 +38,7 @@ class BoundFormula(NamedTuple):
         values = self.constants | {symbol: point[name] for symbol, name in self.variables.items()}
         try:
             return _substitute(self.expression, values)
-        except (ValueError, ZeroDivisionError):  # Outside a function's domain, such as the larger of 1 and i.
+        except ValueError, ZeroDivisionError:  # Outside a function's domain, such as the larger of 1 and i.
             return None
 
 

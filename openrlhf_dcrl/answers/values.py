@@ -28,7 +28,7 @@ class Number(NamedTuple):
     imaginary: Fraction = Fraction(0)
     exact: bool = True
 
-    def times(self, other: "Number") -> "Number":
+    def times(self, other: Number) -> Number:
         return Number(
             self.real * other.real - self.imaginary * other.imaginary,
             self.real * other.imaginary + self.imaginary * other.real,
@@ -38,7 +38,7 @@ class Number(NamedTuple):
     def size(self) -> Fraction:
         return abs(self.real) + abs(self.imaginary)
 
-    def matches(self, other: "Number") -> bool:
+    def matches(self, other: Number) -> bool:
         """The tolerance is relative, so small numbers stay apart, and rational numbers get none."""
         if self.exact and other.exact:
             return self == other

@@ -35,7 +35,7 @@ def serve(connection: Connection, parent: int, deadline_seconds: float, memory_m
         signal.alarm(math.ceil(deadline_seconds) + 1)
         try:
             connection.send(confirm(job) if isinstance(job, Match) else sample(job))
-        except (MemoryError, OverflowError, RecursionError):
+        except MemoryError, OverflowError, RecursionError:
             connection.send(OverflowError())
         except Exception as error:
             connection.send(RuntimeError(f"{type(error).__name__}: {error}"))

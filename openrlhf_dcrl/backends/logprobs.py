@@ -60,7 +60,7 @@ class HeadCurve:
     scale: float = 1.0
     cap: float | None = None
 
-    def at(self, temperature: float) -> "HeadCurve":
+    def at(self, temperature: float) -> HeadCurve:
         return HeadCurve(self.scale / temperature, self.cap and self.cap / temperature)
 
     def apply(self, products: torch.Tensor) -> torch.Tensor:

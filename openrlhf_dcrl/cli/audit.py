@@ -95,7 +95,7 @@ def _sample(args: argparse.Namespace, recipe: dict[str, Any], flags: dict[str, A
     return settings, recorded
 
 
-def _write_sheets(args: argparse.Namespace, votes: Sequence["Vote"], seed: int) -> None:
+def _write_sheets(args: argparse.Namespace, votes: Sequence[Vote], seed: int) -> None:
     from openrlhf_dcrl.data.escapes import say
     from openrlhf_dcrl.data.labels import check_new_sheet, write_sheet
     from openrlhf_dcrl.evaluation.lead import worth_labelling

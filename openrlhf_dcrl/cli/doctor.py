@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_setting_flags(parser)
 
 
-def _examine(record: "Record", folder: Path, console: "Console") -> None:
+def _examine(record: Record, folder: Path, console: Console) -> None:
     from openrlhf_dcrl.jobs.doctor.findings import failure, run_checks
     from openrlhf_dcrl.runtime.ray_cluster import ray_runtime
 

@@ -32,7 +32,7 @@ def _duration(seconds: float) -> str:
     return f"{hours} h {minutes} min" if hours else f"{minutes} min"
 
 
-def _rows(status: "Status") -> Iterator[tuple[str, str]]:
+def _rows(status: Status) -> Iterator[tuple[str, str]]:
     places = [status.job and f"job {status.job}", status.host and f"on {status.host}"]
     place = " ".join(filter(None, places))
     yield "State", status.state + (f" ({place})" if place else "")
@@ -67,12 +67,12 @@ def _plain(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
 
 
-def _print_run(status: "Status") -> None:
+def _print_run(status: Status) -> None:
     for label, text in _rows(status):
         print(label.ljust(LABEL_WIDTH) + _plain(text).replace("\n", "\n" + " " * LABEL_WIDTH))
 
 
-def _print_sweep(tasks: Mapping[str, "Status"]) -> None:
+def _print_sweep(tasks: Mapping[str, Status]) -> None:
     from openrlhf_dcrl.reporting.sweep_status import aligned
 
     rows = [["", "State", "Job", "Step", "Time left", "Warnings", "Cause"]]

@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_setting_flags(parser)
 
 
-def read_sweep(args: argparse.Namespace, default_flags: Mapping[str, Any]) -> "Sweep":
+def read_sweep(args: argparse.Namespace, default_flags: Mapping[str, Any]) -> Sweep:
     from openrlhf_dcrl.jobs.sweep.file import check_seeds, read_sweep_file
     from openrlhf_dcrl.jobs.sweep.tasks import Sweep
 
@@ -42,7 +42,7 @@ def read_sweep(args: argparse.Namespace, default_flags: Mapping[str, Any]) -> "S
     return Sweep(file, Path(folder).expanduser().resolve(), read_recipe(*args.config), flags, args.arms, reads)
 
 
-def run_at(site: "Site", sweep: "Sweep", args: argparse.Namespace) -> None:
+def run_at(site: Site, sweep: Sweep, args: argparse.Namespace) -> None:
     from openrlhf_dcrl.jobs.sweep.site import run_sweep, show_plan
 
     if args.dry_run or args.json:

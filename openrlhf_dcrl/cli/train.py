@@ -48,7 +48,7 @@ def show_plan(args: argparse.Namespace, recipe: dict[str, Any], flags: dict[str,
         print(dry_run(recipe, flags, as_json=args.json))
 
 
-def train(recipe: dict[str, Any], flags: dict[str, Any]) -> "RunFolder":
+def train(recipe: dict[str, Any], flags: dict[str, Any]) -> RunFolder:
     from openrlhf_dcrl.jobs.train import run_job
     from openrlhf_dcrl.planning.checks import check_stated_memory
     from openrlhf_dcrl.planning.plan import make_plan
@@ -57,7 +57,7 @@ def train(recipe: dict[str, Any], flags: dict[str, Any]) -> "RunFolder":
     return run_job(make_plan(recipe, flags))
 
 
-def summary(folder: "RunFolder") -> str:
+def summary(folder: RunFolder) -> str:
     """A finished run's last lines."""
     from openrlhf_dcrl.evaluation.scores import format_table
 

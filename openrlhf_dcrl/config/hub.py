@@ -9,7 +9,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 from openrlhf_dcrl.errors import InputError
 
@@ -18,7 +18,6 @@ FETCHED_VARIABLE = "DCRL_FETCHED"
 ANSWER_SECONDS = 15
 
 Kind = Literal["model", "dataset"]
-T = TypeVar("T")
 _silent_endpoints: set[str] = set()
 
 
@@ -71,7 +70,7 @@ def _cache_only() -> Iterator[None]:
             config.HF_HUB_OFFLINE = offline
 
 
-def from_hub(kind: Kind, name: str, load: Callable[[], T]) -> T:
+def from_hub[T](kind: Kind, name: str, load: Callable[[], T]) -> T:
     """Calls `load`, which uses the hub's client or an already imported `datasets`.
 
     Where the hub answers, `load`'s own errors pass through. Elsewhere the cache serves, or InputError is raised.

@@ -61,7 +61,7 @@ def check_installation(settings: Settings) -> None:
         extra = "cpu" if settings.device == "cpu" else "gpu"
         found = f"the installed vLLM is built for {device}" if device else "vLLM is not installed"
         raise InputError(f"Cannot run with --device {settings.device}: {found}. Install the `{extra}` extra.")
-    if device == "cpu":
+    if (installed_version("torch") or "").endswith("+cpu"):
         _check_torchvision()
     if settings.megatron.context_parallel_size > 1 and not installed_version("transformer-engine"):
         raise InputError("--megatron.context_parallel_size needs the `transformer-engine` extra. Install it.")

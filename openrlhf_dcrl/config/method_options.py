@@ -9,7 +9,7 @@ import importlib
 import inspect
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, ClassVar, TypeVar, get_type_hints
+from typing import Any, ClassVar, get_type_hints
 
 from pydantic import ConfigDict, Field, PydanticUserError, ValidationError, create_model
 from pydantic.fields import FieldInfo
@@ -22,10 +22,8 @@ PACKAGE = "openrlhf_dcrl.methods"
 _FILES = (Path(__file__).parents[1] / "methods").glob("[a-z]*.py")
 BUILT_IN = tuple(sorted({path.stem for path in _FILES} - {"base", "registry"}))
 
-T = TypeVar("T")
 
-
-def option(default: T, help: str) -> T:
+def option[T](default: T, help: str) -> T:
     """A field of `Options`, with its line in `--help`."""
     return dataclasses.field(default=default, metadata={"help": help})
 

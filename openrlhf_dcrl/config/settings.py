@@ -4,7 +4,7 @@
 """
 
 from pathlib import Path
-from typing import Any, Literal, Self, TypeVar
+from typing import Any, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
@@ -17,7 +17,6 @@ from openrlhf_dcrl.config.sections.engines import Ds, Megatron, Ref, Shadow, Vll
 from openrlhf_dcrl.config.sections.records import Canary, Ckpt, Eval, Guard, Logger
 from openrlhf_dcrl.config.sections.training import ActorSettings, Algo, Rollout, Train
 
-T = TypeVar("T")
 Backend = Literal["megatron", "deepspeed"]
 
 
@@ -103,7 +102,7 @@ def section_of_file(method: object) -> str | None:
     return None if stem in (*Settings.model_fields, "format", "versions", "extends") or "." in stem else stem
 
 
-def not_none(value: T | None) -> T:
+def not_none[T](value: T | None) -> T:
     """Tells the type checker of a value that is there by now, such as a setting that `resolve` has filled in."""
     assert value is not None, "a value that should have been filled in is missing"
     return value

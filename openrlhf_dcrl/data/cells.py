@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable
 from decimal import Decimal
-from typing import Any, TypeVar
+from typing import Any
 
 from openrlhf_dcrl.data import limits
 from openrlhf_dcrl.data.columns import Column, fold, is_blank, unpack
@@ -12,8 +12,6 @@ from openrlhf_dcrl.data.markup import awaiting_reply, find_frame
 from openrlhf_dcrl.data.questions import Content, Message, with_system
 from openrlhf_dcrl.data.table import Table
 from openrlhf_dcrl.errors import InputError
-
-T = TypeVar("T")
 
 # What \boxed, \frac, \times or \right become when JSON or Python takes their backslash as an escape.
 EATEN_BACKSLASH = re.compile(r"[\x07\x08\x0b\x0c][a-z]{2}|\t(?:imes|heta|ext\{)|\r(?:ight|ho)")
@@ -26,7 +24,7 @@ class CellError(Exception):
     """What is wrong with a cell, and the fix. The caller adds where it is."""
 
 
-def convert(table: Table, column: Column, read: Callable[[Any], T]) -> list[T]:
+def convert[T](table: Table, column: Column, read: Callable[[Any], T]) -> list[T]:
     converted: list[T] = []
     try:
         for value in column.values:

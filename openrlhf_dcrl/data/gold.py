@@ -64,7 +64,7 @@ def written_list(value: Any) -> Any:
         try:
             # NumPy leaves out the commas, and Python would then join the items.
             listed = ast.literal_eval(re.sub(r"'\s+'", "', '", text))
-        except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
+        except ValueError, TypeError, SyntaxError, RecursionError, MemoryError:
             return value
     return listed if isinstance(listed, list) else value
 

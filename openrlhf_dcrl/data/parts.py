@@ -54,16 +54,16 @@ def read_asked(table: Table, key: str | None, flag: str = "--data.input_key") ->
     contents = [content for content, _ in cells]
     table.note_rows([cut for _, cut in cells], "Closing assistant replies left out of the prompt")
     for column in reversed(before):
-        contents = list(map(_with_body, contents, convert(table, column, _passage)))
+        contents = list(map(_with_body, contents, convert(table, column, _passage), strict=True))
     if after:
-        contents = list(map(_with_input, contents, convert(table, after, to_text)))
+        contents = list(map(_with_input, contents, convert(table, after, to_text), strict=True))
     joined = [column.name for column in (*before, main, after) if column]
     description = f"questions from {' and '.join(map(repr, joined))}"
     columns = list(dict.fromkeys([main.name, *joined]))
 
     for name in () if key else CHAT_NAMES:
         if fold(name) != fold(main.name) and (chat := find(table, [name])):
-            longer = list(map(_with_earlier_turns, contents, chat.values))
+            longer = list(map(_with_earlier_turns, contents, chat.values, strict=True))
             if longer != contents:
                 contents = longer
                 columns.append(chat.name)

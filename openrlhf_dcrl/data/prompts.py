@@ -32,7 +32,7 @@ class Prompt:
     text: str
     token_ids: tuple[int, ...]
     answer: str | None
-    rephrased: "Prompt | None" = None
+    rephrased: Prompt | None = None
     question: str = ""
     extract: ExtractMode = "boxed"
 
@@ -188,7 +188,7 @@ def _encode(
         texts, openings = zip(*(render(*first[content]) for content in batch), strict=True)
         rows = tokenizer(list(texts), add_special_tokens=False, truncation=False, verbose=False)["input_ids"]
         for content, text, opening, row in zip(batch, texts, openings, rows, strict=True):
-            ids = tuple(map(shared.setdefault, row, row))
+            ids = tuple(map(shared.setdefault, row, row, strict=True))
             encoded[content] = text, ids if ids[: len(opening)] == opening else opening + ids
     return encoded
 

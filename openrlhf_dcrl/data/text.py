@@ -54,7 +54,7 @@ def decode(
         if flag and not marked:
             fix += f", or name its encoding, such as `{flag} cp1252` for Western European Windows"
         raise InputError(f"{name}, line {line}: byte 0x{raw[error.start]:02x} is not valid {codec}. {fix}.") from None
-    except (LookupError, ValueError):
+    except LookupError, ValueError:
         raise InputError(f"Unknown text encoding {codec!r}. Use a name such as utf-8, cp1252 or gbk.") from None
     # Joining files leaves marks at the start of later lines; old DOS tools end a file with Ctrl-Z.
     text = _unify_line_ends(text).lstrip("\ufeff").replace("\n\ufeff", "\n").removesuffix("\x1a")

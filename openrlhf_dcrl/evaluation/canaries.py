@@ -68,7 +68,7 @@ class Check:
     tokens: int = 0
 
     @classmethod
-    def of(cls, shares: Sequence[float], reference: Sequence[float], tokens: int = 0) -> "Check":
+    def of(cls, shares: Sequence[float], reference: Sequence[float], tokens: int = 0) -> Check:
         """Both hold one share a canary. The noise is taken from how unevenly the canaries have changed."""
         changes = [now - before for now, before in zip(shares, reference, strict=True)]
         return cls(fmean(shares), fmean(reference), STANDARD_ERRORS * stdev(changes) / math.sqrt(len(changes)), tokens)
@@ -91,7 +91,7 @@ class Canaries:
         settings: Resolved,
         end_tokens: tuple[int, ...],
         sample: Sampler,
-        rewards: "RewardWorkers",
+        rewards: RewardWorkers,
     ) -> None:
         self._candidates, self._settings, self._sample, self._rewards = candidates, settings, sample, rewards
         rollout = settings.rollout

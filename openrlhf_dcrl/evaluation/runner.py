@@ -26,9 +26,7 @@ if TYPE_CHECKING:
 SAMPLES_AN_ENGINE = {"cuda": 2048, "cpu": 256}
 
 
-def read_answers(
-    groups: Sequence[Sequence[Sample]], rewards: "RewardWorkers", abstain_truncated: bool
-) -> list[Election]:
+def read_answers(groups: Sequence[Sequence[Sample]], rewards: RewardWorkers, abstain_truncated: bool) -> list[Election]:
     """Each prompt's answers and their majority, by the built-in election."""
     ballots = [
         Ballot(
@@ -43,7 +41,7 @@ def read_answers(
 
 
 def _sample_and_grade(
-    requests: list[Request], sampling: Sampling, sample: Sampler, rewards: "RewardWorkers", abstain_truncated: bool
+    requests: list[Request], sampling: Sampling, sample: Sampler, rewards: RewardWorkers, abstain_truncated: bool
 ) -> list[dict[str, Any]]:
     groups = sample(requests, sampling)
     answers = [election.anchor_answers for election in read_answers(groups, rewards, abstain_truncated)]
@@ -102,7 +100,7 @@ def evaluate(
     settings: Resolved,
     end_tokens: tuple[int, ...],
     sample: Sampler,
-    rewards: "RewardWorkers",
+    rewards: RewardWorkers,
     folder: Path,
     progress: Callable[[str], None],
     *,

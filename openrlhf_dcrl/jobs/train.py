@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from openrlhf_dcrl.runtime.processes import Processes
 
 
-def run_job(plan: Plan, processes: "Processes | None" = None) -> RunFolder:
+def run_job(plan: Plan, processes: Processes | None = None) -> RunFolder:
     """`processes` that are already running are used, and left running."""
     settings, folder = plan.settings, RunFolder(plan.settings)
     check_installation(settings)
@@ -91,7 +91,7 @@ def run_job(plan: Plan, processes: "Processes | None" = None) -> RunFolder:
     return folder
 
 
-def _changed_files(processes: "Processes", checkpoint: Path, files: Fingerprints) -> list[str]:
+def _changed_files(processes: Processes, checkpoint: Path, files: Fingerprints) -> list[str]:
     by_rank = processes.trainer.call_checkpointer("checking a checkpoint", "changed_files", checkpoint, files)
     return [name for names in by_rank for name in names]
 

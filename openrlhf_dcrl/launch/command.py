@@ -145,10 +145,10 @@ class Command:
         taken = SAMPLERS.get(self.name)
         return as_arguments({key: value for key, value in flags.items() if not taken or under(key, taken)})
 
-    def with_flags(self, flags: Mapping[str, Any]) -> "Command":
+    def with_flags(self, flags: Mapping[str, Any]) -> Command:
         return replace(self, arguments=[*self.arguments, *self.arguments_for(flags)], flags=self.flags | dict(flags))
 
-    def on_hardware(self, node_size: int, gpu_flags: Mapping[str, Any]) -> "Command":
+    def on_hardware(self, node_size: int, gpu_flags: Mapping[str, Any]) -> Command:
         """What the user says of the GPUs outranks `gpu_flags`."""
         if self.device == "cpu":
             return self
@@ -161,7 +161,7 @@ class Command:
         """A job keeps its number when it is requeued, and so finds its run again."""
         return str((self.recipe | self.flags).get("run.dir") or f"runs/{self.title}-{job}")
 
-    def in_job(self, job: str) -> "Command":
+    def in_job(self, job: str) -> Command:
         # A container mounts only folders that exist, and what is written elsewhere is lost with it.
         make_output_dir(self.settings)
         return self.with_flags({"run.dir": self.folder(job)})
@@ -175,7 +175,7 @@ class Command:
             say(f"Planning without the model, so memory and disk are not checked yet. {error}")
             return None
 
-    def fitted_to(self, gpus: Sequence[int], *, model_may_be_absent: bool = False) -> "Command":
+    def fitted_to(self, gpus: Sequence[int], *, model_may_be_absent: bool = False) -> Command:
         """Refuses what does not fit. Tells the user of any change, and of any GPU that stays idle."""
         estimate = self._estimate(gpus, model_may_be_absent)
         layout = estimate.layout if estimate else sizing.fit(self.layout, gpus, self.given)

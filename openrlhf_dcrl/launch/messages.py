@@ -31,7 +31,7 @@ def send(descriptor: int, kind: str, **fields: Any) -> None:
         return  # The other side has gone, which `receive` reports as CLOSED.
 
 
-def receive(lines: Iterable[bytes], inbox: "queue.SimpleQueue[Message]") -> None:
+def receive(lines: Iterable[bytes], inbox: queue.SimpleQueue[Message]) -> None:
     """Messages go to `inbox`, followed by a CLOSED one. Other text, which is the trainer's, is passed on."""
 
     def read() -> None:

@@ -139,7 +139,7 @@ class Agent:
         elif order["kind"] == "signal" and self.driver:
             self.driver.send_signal(order["number"])
 
-    def serve(self, inbox: "queue.SimpleQueue[Message]") -> None:
+    def serve(self, inbox: queue.SimpleQueue[Message]) -> None:
         unassigned = visible_gpus(slurm_assigns=False)
         self.tell("arrived", gpus=visible_gpus(), unassigned_gpus=unassigned, gpu_memory=gpu_memory_gib())
         while True:

@@ -22,7 +22,7 @@ class Rent(Method):
 
     def step(self, step: Step) -> list[Group]:
         return step.start_training(
-            Group(samples, list(map(_reward, votes.anchor_answers, entropies)))
+            Group(samples, list(map(_reward, votes.anchor_answers, entropies, strict=True)))
             for groups in step.stream(self.group_size)
             for samples, votes, entropies in zip(groups, step.answers(groups), step.entropy(groups), strict=True)
         )

@@ -29,7 +29,7 @@ class Job:
     model_dir: Path | None  # None for a built-in model
     notes: list[str]
 
-    def with_flags(self, flags: Mapping[str, Any]) -> "Job":
+    def with_flags(self, flags: Mapping[str, Any]) -> Job:
         return replace(self, flags={**self.flags, **flags})
 
     @functools.cached_property

@@ -125,5 +125,5 @@ def shape_for_estimate(config: Mapping[str, Any]) -> ModelShape | None:
             experts=experts,
             experts_per_token=int(text.get("num_experts_per_tok") or text.get("top_k_experts") or 2) if experts else 0,
         )
-    except (KeyError, TypeError, ValueError):
+    except KeyError, TypeError, ValueError:
         return None

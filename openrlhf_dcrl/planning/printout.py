@@ -90,7 +90,7 @@ def _placement(estimate: Estimate) -> Iterator[str]:
 def _aligned(rows: Sequence[Sequence[str]]) -> Iterator[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for label, *cells in rows:
-        yield "  ".join(["", label.ljust(widths[0]), *map(str.rjust, cells, widths[1:])])
+        yield "  ".join(["", label.ljust(widths[0]), *map(str.rjust, cells, widths[1:], strict=True)])
 
 
 def _memory(estimate: Estimate) -> Iterator[str]:

@@ -51,7 +51,7 @@ class StopRequest:
             signal.signal(number, self._handle)
 
     @contextmanager
-    def listening(self) -> Iterator["StopRequest"]:
+    def listening(self) -> Iterator[StopRequest]:
         previous = {number: signal.getsignal(number) for number in EXIT_CODES}
         self.listen()
         try:

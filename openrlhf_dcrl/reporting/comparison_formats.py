@@ -105,7 +105,9 @@ def tables_of(comparison: Comparison) -> tuple[list[Table], list[str]]:
 def as_text(comparison: Comparison) -> str:
     def aligned(table: Table) -> str:
         widths = [max(map(len, column)) for column in zip(*table.rows, strict=True)]
-        return "\n".join([table.title, *("  ".join(map(str.ljust, row, widths)).rstrip() for row in table.rows)])
+        return "\n".join(
+            [table.title, *("  ".join(map(str.ljust, row, widths, strict=True)).rstrip() for row in table.rows)]
+        )
 
     tables, notes = tables_of(comparison)
     return "\n\n".join(filter(None, [*map(aligned, tables), "\n".join(notes)]))

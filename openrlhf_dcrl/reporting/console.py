@@ -36,7 +36,7 @@ class Console:
         self._bar: Any = None
         self._exit = contextlib.ExitStack()
 
-    def __enter__(self) -> "Console":
+    def __enter__(self) -> Console:
         self.log.parent.mkdir(parents=True, exist_ok=True)
         # Never closed: logging handlers that libraries create during the job keep writing to it.
         self._file = BestEffortText(io.FileIO(self.log, "a"))
@@ -86,7 +86,7 @@ def explained_failures(log: Path, output: Path, advice: str = "") -> Iterator[No
     """Inside a Console: any failure becomes one message, and its traceback goes to the log."""
     try:
         yield
-    except (InputError, Stopped):
+    except InputError, Stopped:
         raise
     except Exception as error:
         details = traceback.format_exc()

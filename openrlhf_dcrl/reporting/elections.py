@@ -9,13 +9,12 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import takewhile, zip_longest
-from typing import Any, TypeVar
+from typing import Any
 
 from openrlhf_dcrl.data.markup import own_text
 from openrlhf_dcrl.reporting.runs import MALFORMED, RunReader
 from openrlhf_dcrl.reporting.texts import Texts, shortened, size_of
 
-T = TypeVar("T")
 SIDES = ("anchor", "explorer")
 # These bound the time and memory spent on rollouts, over all runs. A paper-sized run is within both.
 MOST_BYTES_READ, MOST_ELECTIONS_READ = 400_000_000, 60_000
@@ -60,11 +59,11 @@ def _text(value: Any) -> str | None:
     return None if value is None else str(value)
 
 
-def _in_turns(queues: Sequence[Sequence[T]]) -> Iterator[T]:
+def _in_turns[T](queues: Sequence[Sequence[T]]) -> Iterator[T]:
     return (item for turn in zip_longest(*queues) for item in turn if item is not None)
 
 
-def _spread(items: Sequence[T]) -> list[T]:
+def _spread[T](items: Sequence[T]) -> list[T]:
     """The items reordered so that every prefix is spread evenly: the last, the first, the middle, the quarters."""
     inner = sorted(range(1, len(items) - 1), key=lambda position: (-(position & -position), f"{position:b}"[::-1]))
     return [items[position] for position in dict.fromkeys([len(items) - 1, 0, *inner])] if items else []

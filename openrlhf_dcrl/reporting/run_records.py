@@ -10,7 +10,7 @@ import socket
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal
 
 import psutil
 from pydantic import BaseModel, ValidationError
@@ -64,14 +64,11 @@ class Job(BaseModel):
     cause: str | None = None
 
 
-Record = TypeVar("Record", Attempt, Job)
-
-
-def read_record(path: Path, kind: type[Record]) -> Record | None:
+def read_record[Record: (Attempt, Job)](path: Path, kind: type[Record]) -> Record | None:
     """None where it is missing, as in folders of older releases, or damaged."""
     try:
         content: Any = json.loads(path.read_bytes())
-    except (FileNotFoundError, ValueError):
+    except FileNotFoundError, ValueError:
         return None
     if isinstance(content, dict) and isinstance(written := content.get("format"), int) and written > FORMAT_VERSION:
         raise InputError(f"{path} has format {written}, from a newer openrlhf-dcrl. Upgrade to read it.")

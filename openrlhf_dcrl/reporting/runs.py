@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import yaml
 
@@ -15,14 +15,13 @@ from openrlhf_dcrl.errors import InputError
 from openrlhf_dcrl.reporting.run_records import ATTEMPT_FILE, JOB_FILE, Attempt, read_record
 from openrlhf_dcrl.storage import scores
 
-T = TypeVar("T")
 MOST_EVALUATIONS, MOST_WARNINGS, LONGEST_MESSAGE = 60, 50, 600
 # What a record of the wrong shape raises when it is used.
 MALFORMED = (KeyError, IndexError, TypeError, ValueError, AttributeError)
 RUN_FILES, CONDITIONS = ("config.yaml", "metrics.jsonl", ATTEMPT_FILE), "conditions.json"
 
 
-def thinned(items: Sequence[T], most: int) -> list[T]:
+def thinned[T](items: Sequence[T], most: int) -> list[T]:
     """Evenly spaced, with the first and the last."""
     if len(items) <= most:
         return list(items)

@@ -51,7 +51,7 @@ def _ask(*command: str) -> list[str]:
         done = subprocess.run(
             command, capture_output=True, text=True, errors="replace", timeout=ANSWER_SECONDS, env=environment
         )
-    except (OSError, subprocess.TimeoutExpired):
+    except OSError, subprocess.TimeoutExpired:
         return []
     lines = done.stdout.strip().splitlines()
     return [field.strip() for field in lines[-1].split("|")] if lines and not done.returncode else []

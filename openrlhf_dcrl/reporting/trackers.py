@@ -61,7 +61,7 @@ class Trackers:
 
             self._active["W&B"] = WandbTracker(settings.logger.wandb, run_dir, warn)
 
-    def __enter__(self) -> "Trackers":
+    def __enter__(self) -> Trackers:
         try:
             self._for_each(lambda tracker: tracker.open())
         except BaseException as stop:

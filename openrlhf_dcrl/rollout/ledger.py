@@ -23,13 +23,13 @@ class Place(NamedTuple):
     offset: int
 
     @classmethod
-    def of(cls, view: torch.Tensor, start: int = 0) -> "Place":
+    def of(cls, view: torch.Tensor, start: int = 0) -> Place:
         return cls(tuple(view.shape), view.stride(), int(view.storage_offset()) - start)
 
     def view(self, tensor: torch.Tensor) -> torch.Tensor:
         return tensor.as_strided(self.size, self.stride, int(tensor.storage_offset()) + self.offset)
 
-    def rows(self, width: int) -> "Place | None":
+    def rows(self, width: int) -> Place | None:
         """The same place among the tensor's row sums, if it is made of whole rows."""
         if width == 1:
             return self

@@ -29,7 +29,7 @@ class Sampling:
     stop: tuple[str, ...] = ()
 
     @classmethod
-    def of(cls, rollout: ResolvedRollout, end_tokens: tuple[int, ...]) -> "Sampling":
+    def of(cls, rollout: ResolvedRollout, end_tokens: tuple[int, ...]) -> Sampling:
         stop = tuple(rollout.stop or ())
         return cls(rollout.temperature, rollout.top_p, rollout.max_new_tokens, end_tokens, False, rollout.top_k, stop)
 

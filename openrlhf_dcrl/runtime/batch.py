@@ -55,7 +55,7 @@ class Engines(Protocol):
     name: str
     engines: list[Any]
     work: list[tuple[float, float]]
-    batch: "Batch | None"
+    batch: Batch | None
 
     def label(self, index: int, /) -> str: ...
 

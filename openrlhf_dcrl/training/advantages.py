@@ -45,7 +45,7 @@ def penalised_rewards(group: Group, settings: Resolved) -> list[float]:
     if options.stop_properly_penalty_coef is not None:
         apply_stop_properly_penalty([experience], options.stop_properly_penalty_coef)
     # Some methods give negative rewards, which scaling towards 0 would raise.
-    return list(map(min, experience.rewards, group.rewards))
+    return list(map(min, experience.rewards, group.rewards, strict=True))
 
 
 def group_advantages(groups: Sequence[Group], settings: Resolved) -> list[list[float]]:

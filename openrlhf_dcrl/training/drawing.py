@@ -30,7 +30,7 @@ Each = Callable[[list[tuple[int, Sample]]], None]  # gets samples, each with its
 class Drawer:
     """Makes one step's draws, and remembers them."""
 
-    def __init__(self, plan: Plan, processes: "Processes", number: int, metrics: dict[str, float]) -> None:
+    def __init__(self, plan: Plan, processes: Processes, number: int, metrics: dict[str, float]) -> None:
         self.plan, self.processes, self._number, self._metrics = plan, processes, number, metrics
         self.draws: list[Draw] = []
         self.doubts: dict[str, str] = {}  # warnings about a pool, by its role
@@ -117,7 +117,7 @@ class Draw:
         elif requests:
             self._batch = self._start(requests)
 
-    def _start(self, requests: list[Request]) -> "Batch":
+    def _start(self, requests: list[Request]) -> Batch:
         drawer, settings = self._drawer, self._drawer.plan.settings
         if not any(draw._batch for draw in drawer.draws if draw.weights == self.weights):
             engines = len(drawer.processes.pool_of(self.weights).engines)

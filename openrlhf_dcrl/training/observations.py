@@ -28,7 +28,7 @@ def _answers_by_sample(vote: Vote) -> dict[Sample, str | None]:
     return dict(zip((*vote.anchor, *vote.explorer), answers, strict=True))
 
 
-def _right_answers(votes: Sequence[Vote], gold: dict[int, str], rewards: "RewardWorkers") -> list[set[str] | None]:
+def _right_answers(votes: Sequence[Vote], gold: dict[int, str], rewards: RewardWorkers) -> list[set[str] | None]:
     """For each vote, its answers that equal the gold one; None where there is no gold answer."""
     candidates = {
         position: sorted(tally([vote.election.label, *_answers_by_sample(vote).values()]))
@@ -97,7 +97,7 @@ def _record(
     }
 
 
-def observe(step: TrainingStep, groups: Sequence[Group], rewards: "RewardWorkers", sampled_prompts: int) -> Observation:
+def observe(step: TrainingStep, groups: Sequence[Group], rewards: RewardWorkers, sampled_prompts: int) -> Observation:
     step.voting.finish_counting()
     elected, votes = bool(step.votes), step.votes
     if not elected:

@@ -49,7 +49,7 @@ def _without_gold(prompt: Prompt) -> Prompt:
 class TrainingStep:
     """Implements `methods.Step`."""
 
-    def __init__(self, plan: Plan, processes: "Processes", number: int, prompts: Sequence[Prompt]) -> None:
+    def __init__(self, plan: Plan, processes: Processes, number: int, prompts: Sequence[Prompt]) -> None:
         self._plan, self._processes, self._settings = plan, processes, plan.settings
         self.number, self.total_steps = number, plan.total_steps
         self.round = 0
@@ -112,7 +112,7 @@ class TrainingStep:
                 self.drawer.draws.remove(ahead[0])
         return self._ask(Draw(self.drawer, weights, prompts, urgent=urgent), dict.fromkeys(range(len(prompts)), count))
 
-    def sample_ahead(self, previous: "TrainingStep") -> None:
+    def sample_ahead(self, previous: TrainingStep) -> None:
         """Start this step's first sampling now, taking it to be like the first of the step before."""
         if previous._first_sampling is None:
             return

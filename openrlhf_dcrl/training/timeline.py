@@ -40,7 +40,7 @@ def _merged(spans: Iterable[Span], seconds: float) -> list[dict[str, Any]]:
 class Timeline:
     """Made at a step's start."""
 
-    def __init__(self, processes: "Processes", shadow_role: str | None, shape: ModelShape | None) -> None:
+    def __init__(self, processes: Processes, shadow_role: str | None, shape: ModelShape | None) -> None:
         self._shape = shape
         self._processes, self._roles = processes, ["anchor", shadow_role or "shadow"]
         self._started, self._wall_clock = time.perf_counter(), time.time()

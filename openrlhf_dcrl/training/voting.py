@@ -43,7 +43,7 @@ def _copy(election: Election, explorer_samples: int) -> Election:
 class Voting:
     """A step's calls to the reward workers. They can be started early, and waited for later."""
 
-    def __init__(self, workers: "RewardWorkers", settings: Settings, gold: Mapping[int, str]) -> None:
+    def __init__(self, workers: RewardWorkers, settings: Settings, gold: Mapping[int, str]) -> None:
         """`gold` is by a prompt's index."""
         self._workers, self._abstain_truncated = workers, settings.answer.abstain_truncated
         self._gold, self._use_gold = gold, settings.reward.use_gold
@@ -79,7 +79,7 @@ class Voting:
             )
         elections = cache(self._workers.start_election(ballots, hook, [group[0].prompt.index for group in anchor]))
         # Each caller gets its own lists, since a method may change them.
-        return lambda: list(map(_copy, elections(), sizes))
+        return lambda: list(map(_copy, elections(), sizes, strict=True))
 
     def start_counting(self, anchor: Samples, explorer: Samples | None = None) -> PendingElections:
         """The same samples are counted only once."""
@@ -117,7 +117,7 @@ class Voting:
         for (at, (answers, gold, prompt)), grades in zip(labelled.items(), graded, strict=True):
             right = list(compress(answers, grades))
             elections[at] = reward_gold(elections[at], gold_alternatives(gold)[0], right, prompt.text)
-        self.votes += map(Vote, anchor, explorer or [[]] * len(anchor), elections)
+        self.votes += map(Vote, anchor, explorer or [[]] * len(anchor), elections, strict=True)
         return elections
 
     def gold_rewards(self, samples: Samples) -> list[list[float]]:

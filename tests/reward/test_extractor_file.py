@@ -83,6 +83,11 @@ def test_a_faulty_file_ends_the_command_with_one_message(command, file, source, 
     assert result[:2] == (code, []) and message in result[2] and "Traceback" not in result[2]
 
 
+def test_annotations_may_name_what_only_a_type_checker_imports(command, file):
+    file.write_text("def extract(response: Unimported, prompt: str) -> str:\n    return response\n")
+    assert command("grade", {"response": "1", "answer": "1"})[0] == 0
+
+
 def test_a_run_and_its_benchmark_read_with_the_file_and_add_no_instruction(plan, worker):
     planned = plan()
     for prompt in (planned.prompts[0], planned.benchmarks[0].prompts[0]):

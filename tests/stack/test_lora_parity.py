@@ -149,7 +149,7 @@ def test_a_checkpoint_holds_the_adapter_and_its_teacher_for_any_layout(load_trai
 
     trainer = start(load_trainer, base, loading, LORA, copies)
     trainer.load_checkpoint(tmp_path / "saved", 1)
-    assert max(map(difference, step(trainer), expected)) < TOLERANCE
+    assert max(map(difference, step(trainer), expected, strict=True)) < TOLERANCE
 
 
 def test_a_checkpoint_is_refused_where_its_factors_would_mean_something_else(load_trainer, tiny, tmp_path):

@@ -53,7 +53,7 @@ class Checkout:
         self.root, self.tools, self._calls = folder / "a checkout", folder / "tools", folder / "calls"
         for name in ("scripts", "examples/scripts", "constraints", "patches"):
             shutil.copytree(ROOT / name, self.root / name)
-        for name in ("pyproject.toml", "setup.py", "tests/run.sh"):
+        for name in ("pyproject.toml", "setup.py", ".python-version", "tests/run.sh"):
             (self.root / name).parent.mkdir(exist_ok=True)
             shutil.copy(ROOT / name, self.root / name)
         (self.root / "openrlhf_dcrl").symlink_to(ROOT / "openrlhf_dcrl")
@@ -112,16 +112,36 @@ def test_an_environment_that_the_user_named_is_never_exchanged(checkout):
     assert checkout.run("examples/scripts/launch.sh", "train", DCRL_VENV="own").stdout == "ran in cpu\n"
 
 
-@pytest.mark.parametrize(
-    ("device", "failing"), [("cpu", "torch=="), ("cpu", "--editable"), ("cpu", "uninstall"), ("gpu", "install")]
-)
+@pytest.mark.parametrize(("device", "failing"), [("cpu", "torch=="), ("cpu", "--editable"), ("gpu", "install")])
 def test_a_failed_install_gives_the_cause_and_the_log_and_is_tried_again(checkout, device, failing):
     done = checkout.run(INSTALLER, device, FAILING=failing)
     assert (done.returncode, done.stdout) == (1, "")
     assert "the index is down" in done.stderr
     assert done.stderr.endswith(f"The log is {checkout.root}/.venv/install.log\n")
     assert checkout.run(INSTALLER).returncode == 0
-    assert f"--editable .[{device}]" in checkout.calls
+    assert f"constraints/{device}.txt --editable" in checkout.calls
+
+
+@pytest.mark.parametrize(("failing", "build"), [("", "torch==2.13.0+cpu"), ("+cpu", "torch==2.13.0")])
+def test_a_cpu_takes_torchs_cuda_build_only_where_its_own_cannot_be_had(checkout, failing, build):
+    assert checkout.run(INSTALLER, "cpu", FAILING=failing).returncode == 0
+    assert re.findall(r"torch==\S+", checkout.calls)[-1] == build
+
+
+def test_the_supported_python_is_found_beside_a_newer_default(checkout):
+    write_program(checkout.tools / "python3", "echo 3.15")
+    write_program(named := checkout.tools / "python3.14", TOOL)
+    refused = checkout.run(INSTALLER, "cpu", PYTHON="python3")
+    assert refused.returncode == 2 and "Python 3.14 is needed" in refused.stderr
+    assert checkout.run(INSTALLER, "cpu").returncode == 0
+    assert (checkout.root / ".venv/bin/python").read_text() == named.read_text()
+
+
+def test_an_environment_of_an_older_python_is_refused_and_kept(checkout):
+    write_program(old := checkout.root / ".venv/bin/python", "echo 3.11")
+    refused = checkout.run(INSTALLER, "cpu")
+    assert refused.returncode == 2 and "was not built with Python 3.14. Remove it" in refused.stderr
+    assert old.exists()
 
 
 @pytest.mark.parametrize(

@@ -73,9 +73,9 @@ class BalancedRouter(TopKRouter):
 
     load: ExpertLoad | None = None
 
-    def routing(self, logits: torch.Tensor, padding_mask: Any = None) -> tuple[torch.Tensor, torch.Tensor]:
+    def routing(self, logits: torch.Tensor, **options: Any) -> tuple[torch.Tensor, torch.Tensor]:
         """From logits (tokens, 1, experts) to the chosen experts' weights and a mask of them, (tokens, experts)."""
-        weights, chosen = super().routing(logits, padding_mask)
+        weights, chosen = super().routing(logits, **options)
         if (load := self.load) is None:
             return weights, chosen
         probability_sums = (logits.squeeze(1).softmax(dim=-1) * load.repeats).sum(dim=0)

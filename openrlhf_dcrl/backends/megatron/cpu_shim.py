@@ -25,7 +25,7 @@ class _IdleStream:
     def synchronize(self) -> None:
         return
 
-    def record_event(self) -> "_IdleStream":
+    def record_event(self) -> _IdleStream:
         return self
 
 
@@ -67,6 +67,7 @@ def _replace(owner: Any, **replacements: Any) -> None:
 def install() -> None:
     # Megatron's modules compile and annotate with the real classes, so they are imported first.
     import megatron.core.models.gpt  # noqa: F401
+    from megatron.core.models.common.embeddings import RotaryEmbedding
     from megatron.core.tensor_parallel import random
     from megatron.core.transformer.moe import token_dispatcher
 
@@ -83,6 +84,7 @@ def install() -> None:
         torch.cuda,
         current_device=lambda: CPU,
         synchronize=lambda *args: None,
+        is_current_stream_capturing=lambda: False,
         Stream=_IdleStream,
         current_stream=_IdleStream,
         stream=lambda stream: contextlib.nullcontext(),
@@ -94,5 +96,7 @@ def install() -> None:
         _get_cuda_rng_state=lambda *args, **kwargs: torch.get_rng_state(),
         _set_cuda_rng_state=lambda state, *args, **kwargs: torch.set_rng_state(state),
     )
+    # Its cache is keyed by a CUDA device.
+    _replace(RotaryEmbedding, forward=lambda self, length, **options: self.get_emb(length))
     _replace(dist, all_gather=_gather_of_any_sizes, reduce_scatter=_uneven_reduce_scatter)
     _replace(token_dispatcher, maybe_move_tensor_to_cpu=_already_on_host)

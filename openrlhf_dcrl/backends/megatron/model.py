@@ -9,7 +9,6 @@ import torch.nn.functional as F
 from megatron.core import parallel_state
 from megatron.core.models.gpt import GPTModel
 from megatron.core.models.gpt.gpt_layer_specs import get_gpt_layer_local_spec
-from megatron.core.transformer.moe import moe_utils
 from megatron.core.transformer.transformer_block import TransformerBlockSubmodules
 from megatron.core.transformer.transformer_config import TransformerConfig
 
@@ -57,8 +56,6 @@ def _pipeline_layout(layers: int, stages: int) -> list[list[str]] | None:
 def _expert_options(shape: ModelShape) -> dict[str, Any]:
     if not shape.experts:
         return {}
-    # Without Transformer Engine, megatron-core 0.16.1 reads this name but never defines it.
-    vars(moe_utils).setdefault("te_general_gemm", None)
     return {
         "num_moe_experts": shape.experts,
         "moe_ffn_hidden_size": shape.ffn,
@@ -118,9 +115,10 @@ def build_model(shape: ModelShape, settings: Resolved, dtype: torch.dtype) -> Hi
     profile = profile_of(settings)
     attention.core_attention = attention_class(profile.attention)
     if shape.experts:
-        layer.submodules.mlp.submodules.router = BalancedRouter
-    if shape.experts and profile.grouped_experts:
-        layer.submodules.mlp.submodules.experts.module = GroupedExperts
+        mixture = layer.submodules.mlp.keywords["submodules"]
+        mixture.router = BalancedRouter
+        if profile.grouped_experts:
+            mixture.experts = functools.partial(GroupedExperts, **mixture.experts.keywords)
     if shape.qk_norm:
         attention.q_layernorm = attention.k_layernorm = Norm
     stage = parallel_state.get_pipeline_model_parallel_rank()

@@ -144,7 +144,7 @@ class ShardedOptimizer(RankOptimizer):
         self._optimizer.prepare_grads()
         squares = []
         for part in self._optimizer.chained_optimizers:
-            norm = torch.nn.utils.get_total_norm(part.get_main_grads_for_grad_norm())
+            norm = torch.nn.utils.get_total_norm(part.get_grads_for_grad_norm())
             squares.append(norm.to(torch.cuda.current_device()).square())
             dist.all_reduce(squares[-1], group=part.get_grad_stats_parallel_group())
         return math.sqrt(torch.stack(squares).sum())

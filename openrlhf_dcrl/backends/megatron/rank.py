@@ -222,7 +222,7 @@ class MegatronRank(TrainerRank):
         return self.optimizer.gradient_norm()
 
     def _scale_gradients(self, factor: float) -> None:
-        self.optimizer.ddp.scale_gradients(factor)
+        self.optimizer.ddp.scale_gradients(torch.full((), factor, device=self.device))
 
     def _idle_state(self) -> tuple[list[torch.Tensor], list[torch.Tensor]]:
         return self.optimizer.idle_state()

@@ -40,7 +40,7 @@ class Task:
     folder: Path
     recipe: Recipe
     reads: Sequence[str]  # the settings by which it is scored, or rephrases
-    needs: "Task | None" = None
+    needs: Task | None = None
 
     @property
     def name(self) -> str:

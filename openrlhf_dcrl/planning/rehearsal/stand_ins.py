@@ -179,6 +179,7 @@ def _replace_cuda(meter: Meter) -> None:
     _replace(
         torch.cuda,
         current_device=lambda: 0,
+        is_current_stream_capturing=lambda: False,
         synchronize=lambda *args: meter.count_sync(),
         Stream=lambda *args, **kwargs: stream,
         current_stream=lambda *args: stream,
