@@ -1,6 +1,6 @@
 """Other models beside the policy, each sharded exactly like it and without an optimizer."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
@@ -52,6 +52,18 @@ class WeightCopies:
             yield
         finally:
             self._exchange(name)
+
+    @contextmanager
+    def in_parameters(self, name: str, parameters: Sequence[torch.Tensor]) -> Iterator[None]:
+        """As `in_model`, but nothing moves: for a copy on the policy's device, where each weight is one parameter."""
+        policy = [parameter.data for parameter in parameters]
+        try:
+            for parameter, copy in zip(parameters, self.tensors[name], strict=True):
+                parameter.data = copy.view(parameter.shape)
+            yield
+        finally:
+            for parameter, own in zip(parameters, policy, strict=True):
+                parameter.data = own
 
     def average_into_shadow(self, alpha: float) -> None:
         copies = zip(self._policy(), self.tensors["average"], self.tensors["shadow"], strict=True)

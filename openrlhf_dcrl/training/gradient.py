@@ -16,7 +16,7 @@ from openrlhf_dcrl.runtime.parts import cut_full
 from openrlhf_dcrl.runtime.trainer import Trainer
 
 UNDIVIDED = Totals(1, 1)
-# The KL reference is exchanged with the policy once a part.
+# Under DeepSpeed, the KL reference is exchanged with the policy once a part.
 ROUNDS_WITH_REFERENCE = 4
 
 

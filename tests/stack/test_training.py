@@ -270,7 +270,7 @@ def test_the_hand_over_waits_neither_for_a_shares_gradient_nor_for_a_logged_kl(t
     assert_same_training(streamed, train("plain", changes | {"train.savings": False}))
 
 
-def test_a_reference_on_the_host_is_fetched_once_a_step_and_changes_nothing(train, processes):
+def test_a_reference_is_fetched_once_a_step_from_the_host_and_never_moved_beside_the_policy(train, processes):
     def count_exchanges(rank):
         from openrlhf_dcrl.backends.copies import WeightCopies
 
@@ -286,7 +286,7 @@ def test_a_reference_on_the_host_is_fetched_once_a_step_and_changes_nothing(trai
         inside(ranks_of(processes.trainer), count_exchanges)
         runs.append(train(f"offload-{offload}", changes | {"ref.offload": offload}))
         exchanges.append(inside(ranks_of(processes.trainer), stop_counting)[0])
-    assert exchanges[0] == 2 * 2 < exchanges[1]
+    assert exchanges == [2 * 2, 0]
     assert_same_training(*runs)
 
 

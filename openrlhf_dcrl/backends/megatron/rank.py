@@ -1,6 +1,7 @@
 """A trainer rank on megatron-core."""
 
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,7 @@ from openrlhf_dcrl.config.model_files import read_config
 from openrlhf_dcrl.config.model_shape import read_shape
 from openrlhf_dcrl.config.resolved import Resolved
 from openrlhf_dcrl.devices import profile_of
-from openrlhf_dcrl.messages import Readout
+from openrlhf_dcrl.messages import Readout, Weights
 
 # What Megatron's schedule takes from a forward step: the stage's output, and the last stage's function for its loss.
 Forward = tuple[torch.Tensor, Callable[..., Any]]
@@ -202,6 +203,11 @@ class MegatronRank(TrainerRank):
 
     def _weights(self) -> list[torch.Tensor]:
         return [held.parameter.data.view(-1) for held in self.converter.held]
+
+    def _holding(self, weights: Weights) -> AbstractContextManager[None]:
+        if weights == "policy" or self.settings.keeps_on_host(weights):
+            return super()._holding(weights)
+        return self.copies.in_parameters(weights, [held.parameter for held in self.converter.held])
 
     def _shards(self) -> Iterator[Shard]:
         for held in self.converter.held:
