@@ -18,7 +18,7 @@ def pytest_addoption(parser):
     parser.addoption("--all-families", action="store_true", help="train every model family, not only those of CI")
     parser.addoption("--full-sweep", action="store_true", help="sweep two arms at two seeds, on SLURM and locally")
     parser.addoption("--thorough", action="store_true", help="also run the slow tests that CI has no time for")
-    parser.addoption("--kills", type=int, default=1, help="how often test_restarts.py kills each kind of process")
+    parser.addoption("--kills", type=int, default=1, help="repeats the kills of test_restarts.py and test_kills.py")
 
 
 def pytest_terminal_summary(terminalreporter):

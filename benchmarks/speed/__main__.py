@@ -16,9 +16,10 @@ from openrlhf_dcrl.config.settings import not_none
 from openrlhf_dcrl.errors import InputError
 from openrlhf_dcrl.files import write_json
 
-CHAT_PARTS = ("chat_dcrl", "chat_grpo", "kl_term", "unlearn_share", "engine_check")
+CHAT_PARTS = ("chat_dcrl", "chat_grpo", "kl_term")
 PARTS = (*CHAT_PARTS, "scaling", "explorer_memory", "election", "logprob_memory")
 NEEDED_DATA = dict.fromkeys(CHAT_PARTS, "benchmarks/gsm8k_test.jsonl") | {"election": "responses/math_8_samples.jsonl"}
+CHAT_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 PART_SECONDS = 3600
 
 
@@ -29,6 +30,7 @@ def _arguments() -> tuple[list[str], Options, bool]:
     parser.add_argument("--rounds", type=int, default=3, help="measured rounds")
     parser.add_argument("--data", type=Path, default=Path("../shared/data"), help="holds benchmarks/ and responses/")
     parser.add_argument("--dir", type=Path, default=Path("runs/speed"), help="for models, logs and PART.json")
+    parser.add_argument("--model", default=CHAT_MODEL, help="the chat model; default: %(default)s")
     parser.add_argument("--in-process", action="store_true", help=argparse.SUPPRESS)
     args = parser.parse_args()
     if args.rounds < 1:
@@ -44,7 +46,7 @@ def _arguments() -> tuple[list[str], Options, bool]:
         parser.error(str(error))
     return (
         parts,
-        Options(not_none(settings.device), args.rounds, args.data.resolve(), args.dir.resolve()),
+        Options(not_none(settings.device), args.rounds, args.data.resolve(), args.dir.resolve(), args.model),
         args.in_process,
     )
 
@@ -71,6 +73,7 @@ def main() -> int:
         # A process each, so that no part inherits another's Ray connection, caches or memory.
         command = [sys.executable, "-m", "benchmarks.speed", part, "--in-process", f"--device={options.device}"]
         command += [f"--rounds={options.rounds}", f"--data={options.data}", f"--dir={options.work}"]
+        command.append(f"--model={options.model}")
         environment = {"OMP_NUM_THREADS": "1", **os.environ}
         if subprocess.run(command, env=environment, stdout=sys.stderr, timeout=PART_SECONDS, check=False).returncode:
             failed.append(part)

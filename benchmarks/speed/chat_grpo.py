@@ -4,9 +4,9 @@ import functools
 import os
 import subprocess
 import sys
-from contextlib import ExitStack
 from pathlib import Path
 from statistics import fmean
+from typing import Any
 
 from benchmarks.speed import ours, workloads
 from benchmarks.speed.figures import Figure, Options, interleaved
@@ -16,7 +16,7 @@ from openrlhf_dcrl.devices import profile_of
 from openrlhf_dcrl.files import whole_folder
 from openrlhf_dcrl.process.environment import LOOPBACK, NO_TELEMETRY
 
-TRL = "trl==1.16.0"
+TRL = "trl==1.21.1"
 RIVALS = {"OpenRLHF": "openrlhf_trainer", "TRL": "trl_trainer"}
 LEADS = {"OpenRLHF": 2.2, "TRL": 2.7}
 # Ours takes the first two GPUs. Only one contender runs at a time, so rivals may share theirs.
@@ -45,32 +45,22 @@ def _rival_environment(name: str, workload: workloads.Workload, options: Options
     return environment
 
 
-def measure(options: Options) -> list[Figure]:
-    workload, folder, rounds = workloads.chat(options), options.work / "chat-grpo", options.rounds
-    recipe = workload.recipe() | {"reward.remote_url": str(Path(__file__).parent / "rivals" / "chat_hook.py")}
-    with ExitStack() as context:
-        rivals = {
-            name: context.enter_context(
-                rival(module, workload, folder / name, _rival_environment(name, workload, options))
-            )
-            for name, module in RIVALS.items()
-        }
-        (loop,) = context.enter_context(ours.loops(folder / "ours", {"ours": recipe})).values()
-        steps = {"ours": functools.partial(ours.timed_step, loop)}
-        seconds = interleaved(steps | {name: one.timed_step for name, one in rivals.items()}, rounds, warm_up=0)
-        tokens = {name: fmean(one.generated_tokens[-rounds:]) for name, one in rivals.items()}
-        lines = ours.last_steps(loop, rounds)
+def _against(name: str, loop: Any, workload: workloads.Workload, options: Options) -> Figure:
+    folder, environment = options.work / "chat-grpo" / name, _rival_environment(name, workload, options)
+    with rival(RIVALS[name], workload, folder, environment) as other:
+        steps = {"ours": functools.partial(ours.timed_step, loop), name: other.timed_step}
+        seconds = interleaved(steps, options.rounds, warm_up=0)
+    lines = ours.last_steps(loop, options.rounds)
+    details = seconds["ours"].details("ours s") | seconds[name].details(f"{name} s")
+    details[f"{name} generated tokens"] = fmean(other.generated_tokens)
+    for key in ("tokens/generated", "tokens/trained", "reward/no_advantage"):
+        details[f"ours {key}"] = fmean(line[key] for line in lines)
+    return Figure(f"GRPO step: speed over {name}'s", seconds[name] / seconds["ours"], LEADS[name], details=details)
 
-    own = seconds["ours"].details("ours s") | {
-        f"ours {key}": fmean(line[key] for line in lines)
-        for key in ("tokens/generated", "tokens/trained", "reward/no_advantage")
-    }
-    return [
-        Figure(
-            f"GRPO step: speed over {name}'s",
-            seconds[name] / seconds["ours"],
-            at_least=lead,
-            details=own | seconds[name].details(f"{name} s") | {f"{name} generated tokens": tokens[name]},
-        )
-        for name, lead in LEADS.items()
-    ]
+
+def measure(options: Options) -> list[Figure]:
+    workload = workloads.chat(options)
+    recipe = workload.recipe() | {"reward.remote_url": str(Path(__file__).parent / "rivals" / "chat_hook.py")}
+    with ours.loops(options.work / "chat-grpo" / "ours", {"ours": recipe}) as loops:
+        # One rival at a time: on a CPU, three trainers take more than 24 GiB.
+        return [_against(name, loops["ours"], workload, options) for name in RIVALS]

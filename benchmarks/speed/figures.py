@@ -14,6 +14,7 @@ class Options:
     rounds: int  # measured rounds; warm-up comes on top
     data: Path  # holds benchmarks/ and responses/
     work: Path  # for models and logs; what is already there may be reused
+    model: str  # a chat model, by its name or folder
 
 
 @dataclass(frozen=True)

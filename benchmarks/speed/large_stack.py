@@ -69,7 +69,6 @@ def running_stack(options: Options, name: str, model_dir: Path, gpus: int) -> It
     deadlines = {"run.timeout": TIMEOUT_SECONDS, "run.startup_timeout": TIMEOUT_SECONDS}
     # A random model gives every token less than the default clamp, and would have nothing to unlearn.
     explorer = {"shadow.share_engines": True, "dcrl.unlearn_eps": 1e-7}
-    # The check has a benchmark of its own.
     plain = {"backend": "megatron", "device": options.device, "dtype": "bf16", "vllm.check_weights": False}
     settings = build_settings(plain | explorer | deadlines)
     resolve.resolve_device(settings)

@@ -12,8 +12,7 @@ from openrlhf_dcrl.files import as_lines, whole_records, write_text
 
 # Every update is made in full, yet all trainers go on sampling from the same model.
 STILL_RATE = 1e-12
-CHAT_MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
-# That model is so seldom right that gold answers would leave GRPO nothing to train on. This label rewards half of the
+# SmolLM2 is so seldom right that gold answers would leave GRPO nothing to train on. This label rewards half of the
 # responses whatever their prompt, so about seven groups of four in eight have an advantage.
 EVEN = "any response of even length"
 
@@ -86,7 +85,7 @@ def chat(options: Options) -> Workload:
     """Its prompts are stored with their chat markup, so that every contender sends the same tokens."""
     from transformers import AutoTokenizer
 
-    model, prompts = str(locate_model(CHAT_MODEL, weights=True)), 8
+    model, prompts = str(locate_model(options.model, weights=True)), 8
     tokenizer, rows = AutoTokenizer.from_pretrained(model), []
     for row in whole_records(options.data / "benchmarks" / "gsm8k_test.jsonl")[:prompts]:
         turn = {"role": "user", "content": f"{row['question']}\nAnswer in a few sentences."}

@@ -3,6 +3,7 @@
 import ast
 import csv
 import json
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
@@ -14,6 +15,7 @@ import numpy as np
 from benchmarks.study.arms import ARMS, START, Run
 from benchmarks.study.structure import structure_of
 from benchmarks.study.tasks import SHARED, TASKS
+from openrlhf_dcrl.errors import InputError
 from openrlhf_dcrl.files import whole_records, write_json
 from openrlhf_dcrl.reporting import intervals
 
@@ -109,8 +111,16 @@ def read_results(study: Path, published: Path) -> list[Result]:
     """The runs in `study`, and those of a published runs.csv that it does not hold."""
     rows = csv.DictReader(published.read_text().splitlines() if published.is_file() else [])
     stored = [Result(**{key: _value(row[key]) for key in COLUMNS if key in row}) for row in rows]
-    found = [*stored, *map(read_result, study.glob(f"*/*/*/{RESULT}"))]
-    known = {(one.task, list(ARMS).index(one.arm), one.seed): one for one in found if one.arm in ARMS}
+    found = [read_result(path) for path in study.glob(f"*/*/*/{RESULT}")]
+    for start in (one for one in found if one.arm == START):
+        before = pass_1_by_seed(stored, start.task, START).get(start.seed, start.pass_1)
+        # The model that a task teaches depends on the CPU's kernels, and runs.csv keeps four digits.
+        if not math.isclose(start.pass_1, before, abs_tol=1e-4):
+            raise InputError(
+                f"The starting model of {start.task} scores {start.pass_1:.2%} at seed {start.seed}, and {before:.2%} "
+                f"in {published}, so their runs cannot be compared. Give --output a new folder."
+            )
+    known = {(one.task, list(ARMS).index(one.arm), one.seed): one for one in [*stored, *found] if one.arm in ARMS}
     return [known[key] for key in sorted(known)]
 
 

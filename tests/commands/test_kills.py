@@ -5,9 +5,10 @@ import time
 
 import pytest
 
-from benchmarks.kill_recovery import PATIENCE_SECONDS, Kill, steps_done, survive
 from openrlhf_dcrl.reporting.status import status_of
+from tests.commands.killing import PATIENCE_SECONDS, Kill, draw_kills, steps_done, survive
 from tests.commands.processes import DCRL, Leftovers
+from tests.runs import weight_difference, without_timings
 
 pytestmark = pytest.mark.stack
 
@@ -20,11 +21,12 @@ def test_ctrl_c_and_kills_lose_nothing_and_leave_nothing(task, tmp_path, request
     if request.config.getoption("--thorough"):
         cases.insert(0, (Kill("driver", "any", 0.3, signal.SIGINT), "exit 130 dcrl: Stopped by SIGINT. Step"))
         cases.append((Kill("driver", "mid-stream"), "exit -9"))
-    outcomes, difference, same = survive(tmp_path, task, [kill for kill, _ in cases], ["--shadow.share_engines"])
-    for outcome, (_, expected) in zip(outcomes, cases, strict=True):
+    kills = [kill for kill, _ in cases] + draw_kills(request.config.getoption("--kills") - 1, seed=0)
+    outcomes = survive(tmp_path, task, kills, ["--shadow.share_engines"])
+    for outcome, (_, expected) in zip(outcomes[: len(cases)], cases, strict=True):
         assert outcome.startswith(expected)
-    assert difference == 0
-    assert same
+    assert weight_difference(tmp_path / "broken/model", tmp_path / "unbroken/model") == 0
+    assert without_timings(tmp_path / "broken") == without_timings(tmp_path / "unbroken")
 
 
 def test_ctrl_c_under_tee_saves(task, tmp_path):

@@ -79,6 +79,14 @@ def test_published_runs_are_kept_beside_new_ones(tmp_path, capsys):
     assert read_results(tmp_path / "none", ROOT / "docs/study/runs.csv")
 
 
+def test_runs_from_another_starting_model_are_not_mixed_with_published_ones(tmp_path, capsys):
+    for folder, score, code in (("first", 53, 0), ("same", 53, 0), ("other", 43, 2)):
+        finish(tmp_path / folder, Run("slips", START, 0), score)
+        assert main(["--dir", str(tmp_path / folder), "--summarise", "--output", str(tmp_path / "out")]) == code
+    assert "43.00% at seed 0, and 53.00%" in capsys.readouterr().err
+    assert ",0.53," in (tmp_path / "out/runs.csv").read_text()
+
+
 def test_finished_runs_are_skipped_unless_their_settings_have_changed(tmp_path, capsys, monkeypatch):
     for arm in (START, "ttrl"):
         finish(tmp_path, Run("slips", arm, 0), 50)

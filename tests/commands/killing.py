@@ -1,26 +1,16 @@
-"""SIGKILL at seeded random moments: does the run still end with the unbroken run's weights and no process left?
+"""Killing one long run again and again. After each kill that ends the job, the same command is given again."""
 
-    python benchmarks/kill_recovery.py [--kills 20] [--seed 0] [--folder runs/kill-recovery]
-
-The kills hit one long run in turn. After each that ends the job, the same command is given again.
-"""
-
-import argparse
-import json
 import os
 import random
 import signal
 import subprocess
-import sys
 import time
 from dataclasses import dataclass
 from pathlib import Path
 
 import psutil
-from safetensors.torch import load_file
 
-from openrlhf_dcrl.demo.task import make_task
-from openrlhf_dcrl.process.descendants import adopt_orphans
+from tests.commands.processes import DCRL, Leftovers
 
 # No engines: a restarted one returns its samples in another order, so the run would differ by rounding.
 VICTIMS = {"driver": "", "rank": "TrainerRank", "reward worker": "RewardWorker"}
@@ -28,7 +18,6 @@ MOMENTS = ("any", "mid-save", "mid-sync", "mid-stream")
 # An engine's process title names the call that it is in.
 SYNC_CALLS = (".start_sync", ".receive_weights", ".finish_sync")
 STREAMED_CALLS = (".add_to_unlearn", ".add_to_update")
-TIMINGS = ("timing/", "busy/", "speed/")
 PATIENCE_SECONDS = 400
 
 
@@ -66,11 +55,11 @@ def steps_done(run: Path) -> int:
 class Job:
     def __init__(self, run: Path, steps: int, flags: list[str]) -> None:
         self.run, self.log = run, run.with_suffix(".log")
-        self.command = [sys.executable, "-m", "openrlhf_dcrl", "demo", f"--run.dir={run}", f"--train.max_steps={steps}"]
+        self.command = [*DCRL, "demo", f"--run.dir={run}", f"--train.max_steps={steps}"]
         self.command += ["--rollout.batch_size=8", "--eval.max_samples=8", "--ckpt.max_num=1"]
         # Several parts a batch, so that the trainer works while the engines sample.
         self.command += ["--train.micro_batch_size=32", *flags]
-        self.already_running = set(titled(psutil.Process(), ""))
+        self.leftovers = Leftovers()
         self.start()
 
     def start(self) -> None:
@@ -98,11 +87,7 @@ class Job:
 
     def check_nothing_is_left(self) -> None:
         self.driver.wait(PATIENCE_SECONDS)
-        deadline = time.monotonic() + 30
-        while left := set(titled(psutil.Process(), "")) - self.already_running:
-            if time.monotonic() > deadline:
-                raise RuntimeError(f"Processes outlived the job: {left}")
-            time.sleep(0.2)
+        assert not self.leftovers.after(30), "Processes outlived the job"
 
     def strike(self, kill: Kill) -> str:
         """Returns the job's last words if it ended, else an empty string."""
@@ -143,50 +128,19 @@ class Job:
             raise RuntimeError(f"The job failed; see {self.log}")
 
 
-def compare(first: Path, second: Path) -> tuple[float, bool]:
-    """The largest difference in a weight, and whether all metrics but timings are the same."""
-    mine, theirs = (load_file(run / "model/model.safetensors") for run in (first, second))
-    lines = [
-        [{key: value for key, value in json.loads(line).items() if not key.startswith(TIMINGS)} for line in file]
-        for file in ((run / "metrics.jsonl").read_text().splitlines() for run in (first, second))
-    ]
-    return max(float((mine[name] - theirs[name]).abs().max()) for name in mine), lines[0] == lines[1]
-
-
-def survive(folder: Path, task: Path, kills: list[Kill], flags: list[str]) -> tuple[list[str], float, bool]:
-    adopt_orphans()
+def survive(folder: Path, task: Path, kills: list[Kill], flags: list[str]) -> list[str]:
+    """Leaves two finished runs in `folder`, broken/ and unbroken/. Returns the job's last words after each kill."""
     broken, unbroken = folder / "broken", folder / "unbroken"
     for run in (broken, unbroken):
         run.mkdir(parents=True)
         (run / "task").symlink_to(task.resolve())
     steps = 5 * len(kills) + 2
-    job, outcomes = Job(broken, steps, [*flags, "--ckpt.save_steps=2"]), []
+    job = Job(broken, steps, [*flags, "--ckpt.save_steps=2"])
     try:
-        for kill in kills:
-            outcomes.append(job.strike(kill))
-            print(
-                f"{kill.victim:14}{kill.moment:12}step {steps_done(broken):<4}{outcomes[-1] or 'went on'}", flush=True
-            )
+        outcomes = [job.strike(kill) for kill in kills]
         job.finish()
         job = Job(unbroken, steps, [*flags, "--ckpt.save_steps=-1"])
         job.finish()
     finally:
         job.driver.kill()
-    return outcomes, *compare(broken, unbroken)
-
-
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("--kills", type=int, default=20)
-    parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--folder", type=Path, default=Path(f"runs/kill-recovery-{time.strftime('%Y%m%d-%H%M%S')}"))
-    args, flags = parser.parse_known_args()
-    make_task(args.folder / "task", args.seed, print)
-    outcomes, difference, same = survive(args.folder, args.folder / "task", draw_kills(args.kills, args.seed), flags)
-    print(f"{len(outcomes)} kills, {sum(map(bool, outcomes))} resumes, no process left")
-    print(f"largest weight difference from the unbroken run: {difference:.1e}; same metrics: {same}")
-    return 0 if difference <= 1e-6 and same else 1
-
-
-if __name__ == "__main__":
-    sys.exit(main())
+    return outcomes
