@@ -47,5 +47,8 @@ def describe_choices(fitted: Estimate) -> list[str]:
     )
     for key in filter(flags.get, SAVINGS):
         without = Simulator(varied(settings, {key: False}), fitted.method, shape).step(layout).seconds
-        lines.append(f"--{key} saves GPU memory, and takes {1 - without / timing.usual:.0%} of the step.")
+        share = 1 - without / timing.usual
+        lines.append(
+            f"--{key} saves GPU memory, and takes {f'{share:.0%}' if share >= 0.01 else 'under 1%'} of the step."
+        )
     return lines

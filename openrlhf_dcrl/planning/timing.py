@@ -101,5 +101,5 @@ class Simulator:
             high=self.step(layout, SLOW).seconds,
             trainer_busy=step.trainer / step.seconds,
             engines_busy=sampling / (sampling_gpus * step.seconds),
-            gpu_busy=(sampling + training - twice) / whole,
+            gpu_busy=min((sampling + training - twice) / whole, 1.0),
         )
