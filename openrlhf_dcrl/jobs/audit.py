@@ -8,7 +8,7 @@ from typing import Any
 
 from openrlhf_dcrl.config.families import describe_model, vocabulary_size
 from openrlhf_dcrl.config.model_files import locate_model, read_json, weight_files
-from openrlhf_dcrl.config.resolved import Resolved
+from openrlhf_dcrl.config.resolved import Resolved, varied
 from openrlhf_dcrl.data import Prompt, Question
 from openrlhf_dcrl.data.chat import stop_tokens
 from openrlhf_dcrl.data.escapes import say
@@ -19,6 +19,7 @@ from openrlhf_dcrl.data.responses import FORMAT_VERSION, Recorded
 from openrlhf_dcrl.errors import InputError
 from openrlhf_dcrl.evaluation.runner import SAMPLES_AN_ENGINE
 from openrlhf_dcrl.files import append_records, as_lines, sole_user, whole_records, write_json, write_text
+from openrlhf_dcrl.planning.dates import recorded_day, today_for
 from openrlhf_dcrl.planning.plan import load_tokenizer, prompt_renderer
 from openrlhf_dcrl.reporting.console import Console, explained_failures
 from openrlhf_dcrl.rollout.samples import Request, Sampling
@@ -27,6 +28,7 @@ from openrlhf_dcrl.seeds import derive_seed
 
 Asked = tuple[Question, Prompt]
 PROMPT_SETTINGS = {"input_template", "system_prompt", "apply_chat_template", "chat_template_kwargs"}
+CONDITIONS, DATE = "conditions.json", "chat_template_date"
 
 
 def choose_questions(asked: Sequence[Asked], count: int, seed: int) -> list[Asked]:
@@ -41,14 +43,15 @@ def choose_questions(asked: Sequence[Asked], count: int, seed: int) -> list[Aske
     return [shuffled[at] for at in sorted(chosen)]
 
 
-def _key(question: Any) -> str:
-    return json.dumps(question)
+def _key(question: Question) -> str:
+    return json.dumps(as_json(question.content))
 
 
-def _conditions(settings: Resolved, questions: Sequence[Question]) -> dict[str, Any]:
+def _conditions(settings: Resolved, questions: Sequence[Question], asked_date: str | None) -> dict[str, Any]:
     """All that decides the responses. Gold answers do not, so adding some costs no sampling."""
     files = weight_files(locate_model(settings.actor.model_name_or_path, weights=True))
     sampling = {"temperature", "top_p", "top_k", "stop", "max_new_tokens", "n_samples_per_prompt"}
+    prompts = settings.data.model_dump(include=PROMPT_SETTINGS) | {"extract": settings.answer.extract}
     return {
         "audit": FORMAT_VERSION,
         "model": settings.actor.model_name_or_path,
@@ -57,20 +60,29 @@ def _conditions(settings: Resolved, questions: Sequence[Question]) -> dict[str, 
         "engine_args": settings.vllm.engine_args,
         "seed": settings.train.seed,
         "sampling": settings.rollout.model_dump(mode="json", include=sampling),
-        "prompts": settings.data.model_dump(include=PROMPT_SETTINGS) | {"extract": settings.answer.extract},
-        "questions": derive_seed(*(_key(as_json(question.content)) for question in questions)),
+        # Named only where it is given, so that other audits keep their folders.
+        "prompts": prompts | ({DATE: asked_date} if asked_date else {}),
+        "questions": derive_seed(*(_key(question) for question in questions)),
     }
 
 
-def _claim(responses: Path, conditions: dict[str, Any]) -> None:
-    folder, path = responses.parent, responses.with_name("conditions.json")
+def _stored_day(responses: Path, tokenizer: Any) -> str | None:
+    """That on which the audit in this file began."""
+    path = responses.with_name(CONDITIONS)
+    if not (path.is_file() and whole_records(responses)):
+        return None
+    return read_json(path).get(DATE) or recorded_day([responses], tokenizer)
+
+
+def _claim(responses: Path, conditions: dict[str, Any], day: str | None) -> None:
+    folder, path = responses.parent, responses.with_name(CONDITIONS)
     stored = read_json(path) if path.is_file() else {}
     has_responses = responses.exists() and responses.stat().st_size > 0
     if (stored or has_responses) and "audit" not in stored:
         raise InputError(f"{folder} holds other results. Choose another --run.dir.")
     if has_responses and (changed := [key for key in conditions if stored.get(key) != conditions[key]]):
         raise InputError(f"{folder} holds an audit with other {', '.join(changed)}. Choose another --run.dir.")
-    write_json(path, conditions)
+    write_json(path, conditions | ({DATE: day} if day else {}))
 
 
 def _sample(asked: Sequence[Asked], settings: Resolved, sampling: Sampling, path: Path) -> None:
@@ -96,25 +108,33 @@ def _sample(asked: Sequence[Asked], settings: Resolved, sampling: Sampling, path
 def sample_responses(settings: Resolved, model_dir: Path, count: int) -> tuple[list[Recorded], Path]:
     """Responses to `count` questions, asked as training would ask them, and the file that keeps those."""
     found, tokenizer = read_training_questions(settings), load_tokenizer(model_dir)
-    rendered = prompt_renderer(settings, tokenizer, vocabulary_size(describe_model(model_dir)))(found)
+    today, given = today_for(tokenizer), settings.data.chat_template_date
+    conditions = _conditions(settings, found.questions, given if today else None)
+    # Named after the conditions, so that the same command finds its responses again.
+    folder = (
+        Path(settings.run.dir or f"runs/audit-{derive_seed(json.dumps(conditions)) % 16**12:012x}")
+        .expanduser()
+        .resolve()
+    )
+    path = folder / "responses.jsonl"
+    day = today and (given or _stored_day(path, tokenizer) or today)
+    dated = varied(settings, {f"data.{DATE}": day})
+    rendered = prompt_renderer(dated, tokenizer, vocabulary_size(describe_model(model_dir)))(found)
     asked = choose_questions(
         [(found.questions[one.index], one) for one in rendered.prompts], count, settings.train.seed
     )
     say([*found.notes, *rendered.notes, show_prompt(asked[0][1])])
     say([f"Auditing {len(asked):,} of {len(rendered.prompts):,} questions."])
-    conditions = _conditions(settings, found.questions)
-    # Named after the conditions, so that the same command finds its responses again.
-    folder = (
-        Path(settings.run.dir or f"runs/audit-{derive_seed(_key(conditions)) % 16**12:012x}").expanduser().resolve()
-    )
-    path = folder / "responses.jsonl"
     with sole_user(folder):
-        _claim(path, conditions)
-        stored = {_key(row["question"]): row for row in whole_records(path)}
-        if missing := [one for one in asked if _key(as_json(one[0].content)) not in stored]:
+        _claim(path, conditions, day)
+        stored = {json.dumps(row["question"]): row for row in whole_records(path)}
+        # No setting shows an edit to the model's chat template, or another release's wording.
+        if any(row["prompt"] != prompt.text for one, prompt in asked if (row := stored.get(_key(one)))):
+            raise InputError(f"{folder} holds an audit with other prompts. Choose another --run.dir.")
+        if missing := [one for one in asked if _key(one[0]) not in stored]:
             _sample(missing, settings, Sampling.of(settings.rollout, stop_tokens(tokenizer, settings)), path)
-            stored = {_key(row["question"]): row for row in whole_records(path)}
-    rows = [stored[_key(as_json(question.content))] for question, _ in asked]
+            stored = {json.dumps(row["question"]): row for row in whole_records(path)}
+    rows = [stored[_key(question)] for question, _ in asked]
     return [
         Recorded(question, row["prompt"], prompt.extract, row["responses"], row["truncated"])
         for (question, prompt), row in zip(asked, rows, strict=True)

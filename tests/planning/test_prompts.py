@@ -16,8 +16,10 @@ from safetensors.numpy import save_file
 from openrlhf_dcrl.cli.main import main
 from openrlhf_dcrl.data.prompts import with_question
 from openrlhf_dcrl.errors import InputError, RunError
-from openrlhf_dcrl.jobs import evaluate, rephrase, train
+from openrlhf_dcrl.files import whole_records
+from openrlhf_dcrl.jobs import audit, evaluate, rephrase, train
 from openrlhf_dcrl.launch.command import as_arguments
+from openrlhf_dcrl.rollout.samples import Sample
 from tests.planning.helpers import planned, resumed, set_config, store_run
 
 TURNS = "{% for message in messages %}{{ message.content }}{% endfor %}"
@@ -137,6 +139,55 @@ def test_an_evaluation_does_not_inherit_a_date_that_another_asked_for(dated, go_
     words, today = [*EVAL, "--data.apply_chat_template"], go_to(FIRST_DAY)
     assert main([*words, "--data.chat_template_date=2025-03-01"]) == main(words) == 1
     assert started == ["01 03 2025 1+1=", f"{today} 1+1="]
+
+
+@pytest.fixture
+def audited(dated, monkeypatch):
+    """Runs an audit on a stand-in engine, and returns the days in the prompts that were sent to it."""
+    save_file({"weight": np.zeros(1)}, "model/model.safetensors")
+    words = ["audit", "sums.jsonl", EVAL[1], "--data.input_template={}", "--data.apply_chat_template"]
+
+    def run(*flags, code=0):
+        days = []
+
+        def sample(requests, sampling):
+            days.extend(one.prompt.text[:10] for one in requests)
+            return [[Sample(one.prompt, np.ones(1), r"\boxed{2}", False)] * one.count for one in requests]
+
+        monkeypatch.setattr(audit, "standalone_engines", lambda *_: contextlib.nullcontext(sample))
+        assert main([*words, *flags]) == code
+        return days
+
+    return run
+
+
+def test_an_audit_reuses_no_responses_from_another_date(audited, go_to):
+    today, flag = go_to(FIRST_DAY), "--data.chat_template_date"
+    assert audited(f"{flag}=2025-03-01") == ["01 03 2025"] * 2
+    assert audited(f"{flag}=2025-03-01") == []
+    assert audited(f"{flag}=2025-03-02") == ["02 03 2025"] * 2
+    assert audited() == [today] * 2
+    audited("--run.dir=mine", f"{flag}=2025-03-01")
+    assert audited("--run.dir=mine", code=2) == audited("--run.dir=mine", f"{flag}=2025-03-02", code=2) == []
+
+
+@pytest.mark.parametrize("stored_date", [True, False])
+def test_an_audit_continues_after_midnight_with_its_first_days_prompts(audited, go_to, stored_date):
+    first = go_to(FIRST_DAY)
+    assert audited("--questions=1") == [first]
+    (path,) = Path("runs").glob("*/conditions.json")
+    if not stored_date:
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"chat_template_date": None}))
+    go_to(LATER_DAY)
+    assert audited("--questions=2") == [first]
+    assert len(whole_records(path.with_name("responses.jsonl"))) == 2
+
+
+def test_an_audit_reuses_no_responses_to_another_template(audited, capsys):
+    audited()
+    Path("model/chat_template.jinja").write_text("7 " + TURNS)
+    assert audited(code=2) == []
+    assert "holds an audit with other prompts" in capsys.readouterr().err
 
 
 def test_a_token_beyond_the_vocabulary_is_refused(command, started, capsys):
