@@ -1,6 +1,7 @@
 """`dcrl adapt`: test-time adaptation."""
 
 import argparse
+from typing import Any
 
 from openrlhf_dcrl.cli import train
 from openrlhf_dcrl.config.recipes import build_settings
@@ -13,19 +14,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s BENCHMARK [--config RECIPE.yaml] [flags of dcrl train]"
 
 
-def run(args: argparse.Namespace) -> None:
-    from openrlhf_dcrl.evaluation.scores import format_table
+def adapting_recipe(benchmark: str, recipe: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """The recipe that trains on `benchmark`, answers unseen. The launcher plans with it too."""
     from openrlhf_dcrl.methods.registry import find_method
 
-    recipe, flags = train.recipe_and_flags(args)
     if "data.prompt_dataset" in flags:
         raise InputError("`dcrl adapt` trains on BENCHMARK itself. Remove --data.prompt_dataset, or use `dcrl train`.")
     given = recipe | flags
     # Unless told otherwise, the same questions are scored as are trained on.
-    recipe |= {
-        "data.prompt_dataset": args.benchmark,
+    recipe = recipe | {
+        "data.prompt_dataset": benchmark,
         "data.check_overlap": False,
-        "eval.dataset": args.benchmark,
+        "eval.dataset": benchmark,
         "eval.final_dataset": None,
         "eval.split": given.get("data.prompt_split"),
         "eval.max_samples": given.get("data.max_samples"),
@@ -34,6 +34,14 @@ def run(args: argparse.Namespace) -> None:
         raise InputError("This method would train on the benchmark's answers. Choose a --method that needs no labels.")
     if build_settings(recipe, flags).reward.use_gold:
         raise InputError("--reward.use_gold would train on the benchmark's answers. Remove it.")
+    return recipe
+
+
+def run(args: argparse.Namespace) -> None:
+    from openrlhf_dcrl.evaluation.scores import format_table
+
+    recipe, flags = train.recipe_and_flags(args)
+    recipe = adapting_recipe(args.benchmark, recipe, flags)
     if args.dry_run:
         train.show_plan(args, recipe, flags)
         return

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from openrlhf_dcrl.cli.adapt import adapting_recipe
 from openrlhf_dcrl.cli.audit import AUDIT_FLAGS, check_arguments
 from openrlhf_dcrl.cli.eval import ESTIMATE_FLAGS, EVAL_FLAGS, scored_recipe
 from openrlhf_dcrl.cli.main import Parser
@@ -236,7 +237,7 @@ def read_command(arguments: Sequence[str], options: Options, unwritten: dict[str
     }
     added = {key: value for key, value in defaults.items() if value and key not in flags}
     if name == "adapt":
-        recipe |= {"data.prompt_dataset": args.benchmark, "eval.dataset": args.benchmark}
+        recipe = adapting_recipe(args.benchmark, recipe, flags)
     if name == "doctor":
         # It reads the model's config, so a container must see that folder.
         model = recipe.get("actor.model_name_or_path") or "the doctor's own"
