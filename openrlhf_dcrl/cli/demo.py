@@ -7,6 +7,7 @@ from pathlib import Path
 
 from openrlhf_dcrl.cli.train import recipe_and_flags
 from openrlhf_dcrl.config.flags import add_setting_flags
+from openrlhf_dcrl.config.method_options import schema_of
 from openrlhf_dcrl.config.recipes import build_settings
 from openrlhf_dcrl.demo.recipe import demo_recipe
 from openrlhf_dcrl.errors import InputError
@@ -30,8 +31,11 @@ def run(args: argparse.Namespace) -> None:
     recipe, flags = recipe_and_flags(args)
     run_dir = Path((recipe | flags).get("run.dir") or f"runs/demo-{time.strftime('%Y%m%d-%H%M%S')}").expanduser()
     task = run_dir.resolve() / "task"
-    recipe = demo_recipe(task) | recipe | {"run.dir": str(run_dir)}
-    method = find_method((recipe | flags).get("method", "dcrl"))
+    method, presets = find_method((recipe | flags).get("method", "dcrl")), demo_recipe(task)
+    if method.section() == "dcrl":  # A user's dcrl.py need not have DCRL's options.
+        own = {f"dcrl.{name}" for name in schema_of(method.Options).model_fields}
+        presets = {key: value for key, value in presets.items() if key in own or not key.startswith("dcrl.")}
+    recipe = presets | recipe | {"run.dir": str(run_dir)}
     if method.supervised or build_settings(recipe, flags).reward.use_gold:
         recipe["data.prompt_dataset"] = str(task / "questions_with_answers.jsonl")
     if method.needs_rephrasings:

@@ -1,9 +1,10 @@
 """Which matrices LoRA adapts, what it cannot do, and the rates that suit it. Imports no torch."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from openrlhf_dcrl.config.families import has_experts, text_config
+from openrlhf_dcrl.config.method_options import built_in_options
 from openrlhf_dcrl.config.sections.training import ALL_LINEAR, Lora
 from openrlhf_dcrl.config.settings import Settings
 from openrlhf_dcrl.errors import InputError
@@ -121,33 +122,33 @@ def check_lora(settings: Settings, config: Mapping[str, Any]) -> None:
 
 
 def resolve_lora_rates(
-    settings: Settings, recipe: Mapping[str, Any], flags: Mapping[str, Any], *, unlearns: bool
+    settings: Settings, recipe: Mapping[str, Any], flags: Mapping[str, Any], *, unlearning: Sequence[str]
 ) -> list[str]:
     """B starts at 0, so an adapter needs far larger rates than all weights do. Returns notes.
 
-    A rate that is given stays, except for the unlearn rate of a recipe that was written without LoRA.
+    `unlearning` names the sections from which the method may take its unlearn rate. A rate that is given stays, except
+    for the unlearn rate of a recipe that was written without LoRA.
     """
     if not settings.ds.lora.rank:
         return []
-    adam, dcrl = settings.actor.adam, settings.method_options["dcrl"]
-    chosen, notes = {}, []
-    unlearns = unlearns and (
-        settings.method == "dcrl" or settings.method.endswith(".py")
-    )  # others have their own rates
+    adam, chosen, notes = settings.actor.adam, {}, []
     given = {*flags, *(recipe if recipe.get("ds.lora.rank") else ())}
     if "actor.adam.lr" not in {*recipe, *flags}:
         adam.lr = chosen["actor.adam.lr"] = LEARNING_RATE
     elif 0 < adam.lr < LOW_SHARE * LEARNING_RATE:
         notes.append(f"--actor.adam.lr {adam.lr:g} suits all weights. LoRA needs about {LEARNING_RATE:g} to learn.")
-    if unlearns and "dcrl.unlearn_lr" not in given:
-        dcrl.unlearn_lr = chosen["dcrl.unlearn_lr"] = UNLEARN_RATE
-        if "dcrl.target_kl" not in given and not dcrl.target_kl:
-            dcrl.target_kl = chosen["dcrl.target_kl"] = TARGET_KL
-    elif unlearns and not dcrl.target_kl and dcrl.unlearn_lr < LOW_SHARE * UNLEARN_RATE:
-        notes.append(
-            f"Under LoRA, --dcrl.unlearn_lr {dcrl.unlearn_lr:g} leaves the explorer all but equal to the policy. "
-            f"Add --dcrl.target_kl {TARGET_KL:g}, which finds the rate."
-        )
+    for name in unlearning:
+        options, rate, target = settings.method_options[name], f"{name}.unlearn_lr", f"{name}.target_kl"
+        by_its_author = rate not in recipe and options.unlearn_lr != built_in_options()["dcrl"]().unlearn_lr
+        if rate not in given and not by_its_author:
+            options.unlearn_lr = chosen[rate] = UNLEARN_RATE
+            if target not in given and not options.target_kl:
+                options.target_kl = chosen[target] = TARGET_KL
+        elif not options.target_kl and 0 < (options.unlearn_lr or 0) < LOW_SHARE * UNLEARN_RATE:
+            notes.append(
+                f"Under LoRA, --{rate} {options.unlearn_lr:g} leaves the explorer all but equal to the policy. "
+                f"Add --{target} {TARGET_KL:g}, which finds the rate."
+            )
     if chosen:
         notes.append(f"LoRA changes these defaults: {' '.join(f'--{key} {one:g}' for key, one in chosen.items())}.")
     return notes

@@ -72,6 +72,12 @@ class Settings(Section):
         return not_none(self.model_extra)
 
     @property
+    def steerable_sections(self) -> list[str]:
+        """Those with DCRL's `unlearn_lr` and `target_kl`: first a user's that extends or copies it, then its own."""
+        names = dict.fromkeys(filter(None, (section_of_file(self.method), "dcrl")))
+        return [name for name in names if {"unlearn_lr", "target_kl"} <= dict(self.method_options.get(name, ())).keys()]
+
+    @property
     def trains_on_every_sample(self) -> bool:
         """Whether a sample without an advantage still gets a backward pass."""
         other_terms = self.algo.kl.init_coef or self.actor.entropy_coef or self.actor.aux_loss_coef

@@ -6,9 +6,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol
 
-from openrlhf_dcrl.config.method_options import Configurable, make_options, schema_of
+from openrlhf_dcrl.config.method_options import Configurable, built_in_options, make_options, schema_of
 from openrlhf_dcrl.config.sections.base import MAY_CHANGE
 from openrlhf_dcrl.config.settings import Settings
 from openrlhf_dcrl.config.unlearning import Unlearning
@@ -191,7 +192,11 @@ class Method(Configurable, ABC):
     @classmethod
     def unlearning(cls, settings: Settings) -> Unlearning:
         """How `Step.unlearn` makes the explorer. Unless a method says otherwise, as the --dcrl.* flags do."""
-        return unlearning_by(settings.method_options["dcrl"])
+        dcrl = built_in_options()["dcrl"]
+        if cls.Options and issubclass(cls.Options, dcrl):
+            return unlearning_by(cls.options_of(settings))
+        # A user's dcrl.py has taken over those flags, and need not have them all.
+        return unlearning_by(SimpleNamespace(vars(dcrl()) | dict(settings.method_options["dcrl"])))
 
     @abstractmethod
     def step(self, step: Step) -> list[Group]:

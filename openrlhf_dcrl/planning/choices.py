@@ -71,15 +71,18 @@ def draft_settings(
         settings.backend = "megatron"
     notes = [*flags.get(NOTES, ()), *resolve.resolve_async(settings), *_drop_sample_hook(settings, method)]
     notes += fit_to_method(settings, method)
+    unread = unread_settings(settings, method)
     settings, dropped = resolve.drop_idle_settings(
         settings,
         flags,
         has_shadow=method.shadow is not None,
         reads_rephrasings=method.needs_rephrasings,
-        unread=unread_settings(settings, method),
+        unread=unread,
     )
     resolve.resolve_device(settings)
-    notes += resolve_lora_rates(settings, recipe, flags, unlearns=method.shadow == "explorer")
+    read = [name for name in settings.steerable_sections if f"{name}.unlearn_lr" not in unread]
+    notes += resolve_lora_rates(settings, recipe, flags, unlearning=read if method.shadow == "explorer" else [])
+    notes += fit_to_method(settings, method)  # Again, since a user's options may follow from those rates.
     settings.run.dir = settings.run.dir or f"runs/{Path(settings.method).stem}-{time.strftime('%Y%m%d-%H%M%S')}"
     required = {"actor.model_name_or_path": settings.actor.model_name_or_path}
     for flag, value in (required | {"data.prompt_dataset": settings.data.prompt_dataset}).items():

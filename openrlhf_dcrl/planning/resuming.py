@@ -16,6 +16,7 @@ from openrlhf_dcrl.data.order import batch_indices
 from openrlhf_dcrl.errors import InputError
 from openrlhf_dcrl.evaluation.runner import conditions_of
 from openrlhf_dcrl.files import check_writable, whole_records, write_json, write_text
+from openrlhf_dcrl.methods.registry import unread_settings
 from openrlhf_dcrl.planning.branching import check_branch, check_teacher
 from openrlhf_dcrl.planning.plan import Plan
 from openrlhf_dcrl.planning.stored_run import has_begun
@@ -143,7 +144,7 @@ def check_settings(folder: RunFolder, plan: Plan) -> None:
         _check_same_branch(folder, plan.settings)
         extendable = plan.settings.actor.lr_scheduler == "constant" and not plan.method.follows_total_steps
         free = (*free_to_change(), *(RUN_LENGTH if extendable else ()))
-        free += tuple(plan.method.free_options(plan.settings))
+        free += (*plan.method.free_options(plan.settings), *unread_settings(plan.settings, plan.method))
         _refuse_changes(folder, plan, changed_settings(folder.config, plan.settings, free))
     check_paths(folder, plan.model_dir)
 

@@ -14,7 +14,8 @@ STEERING_TRIES = 2
 
 
 def explorers_written(settings: Resolved) -> int:
-    return STEERING_TRIES if settings.method_options["dcrl"].target_kl else 1
+    steered = any(settings.method_options[name].target_kl for name in settings.steerable_sections[:1])
+    return STEERING_TRIES if steered else 1
 
 
 def host_traffic(shape: ModelShape, layout: Layout, settings: Resolved, method: type[Method]) -> dict[str, int]:

@@ -1,5 +1,6 @@
 """A method's options, from its file to flags, recipes, a run's config.yaml and a resume; and --reward.use_gold."""
 
+import inspect
 import json
 import pickle
 import subprocess
@@ -7,13 +8,18 @@ import sys
 from pathlib import Path
 
 import pytest
+import yaml
 
 from openrlhf_dcrl.cli.main import main
 from openrlhf_dcrl.cli.train import recipe_and_flags
 from openrlhf_dcrl.config.recipes import build_settings, read_recipe
 from openrlhf_dcrl.config.unlearning import Unlearning
 from openrlhf_dcrl.errors import InputError
+from openrlhf_dcrl.jobs.doctor.subject import plan_subject
 from openrlhf_dcrl.launch.command import as_arguments, parse
+from openrlhf_dcrl.methods.dcrl import Dcrl
+from openrlhf_dcrl.planning.dry_run import dry_run
+from openrlhf_dcrl.planning.traffic import explorers_written
 from openrlhf_dcrl.planning.workload import rollouts_of
 from tests.planning.helpers import planned, resumed, store_run
 
@@ -207,3 +213,65 @@ def test_adapt_never_trains_on_the_benchmarks_answers(command, capsys):
         main(["adapt", flags.pop("data.prompt_dataset"), *as_arguments(flags), "--reward.use_gold", "--dry-run"]) == 2
     )
     assert "would train on the benchmark's answers" in capsys.readouterr().err
+
+
+EXPLORES = "class Mine(Method):\n    shadow = 'explorer'\n    def step(self, step): ...\n    @dataclass\n"
+EXTENDS = "    class Options(Dcrl.Options):\n        lead: int = 1\n"
+LIKE_DCRL = {
+    "a subclass": HEAD + "class Mine(Dcrl):\n    @dataclass\n" + EXTENDS,
+    "another method with its options": HEAD + EXPLORES + EXTENDS,
+    "a copy of its file": Path(inspect.getfile(Dcrl)).read_text(encoding="utf-8"),
+}
+LORA = {"ds.lora.rank": 8, "method": "mine.py"}
+
+
+@pytest.mark.parametrize("kind", LIKE_DCRL)
+def test_lora_changes_the_rates_of_any_method_with_dcrls_options(command, kind):
+    Path("mine.py").write_text(LIKE_DCRL[kind])
+    plan = store_run(command | LORA)
+    options = options_of(plan)
+    assert (options.unlearn_lr, options.target_kl, options.kl_samples) == (1e-4, 1e-3, 256)
+    assert any("--mine.unlearn_lr 0.0001 --mine.target_kl 0.001" in note for note in plan.notes)
+    assert planned({}, read_recipe("run/config.yaml")).settings.mine == plan.settings.mine
+    given = planned(command | LORA | {"mine.unlearn_lr": 3e-7, "mine.unlearn_rule": "sgd"})
+    assert (options_of(given).unlearn_lr, given.method.unlearning(given.settings).rule) == (3e-7, "sgd")
+    assert any("Add --mine.target_kl 0.001" in note for note in given.notes)
+
+
+def test_lora_keeps_a_rate_that_the_methods_author_chose(command):
+    Path("mine.py").write_text(LIKE_DCRL["a subclass"] + "        unlearn_lr: float = 2e-4")
+    options = options_of(planned(command | LORA))
+    assert (options.unlearn_lr, options.target_kl) == (2e-4, None)
+
+
+def test_a_resume_does_not_compare_settings_that_the_method_never_reads(command):
+    Path("mine.py").write_text(LIKE_DCRL["a subclass"])
+    store_run(flags := command | LORA | {"mine.unlearn_lr": 3e-7})
+    config = yaml.safe_load(Path("run/config.yaml").read_text())
+    config["dcrl"] |= {"unlearn_lr": 1e-4, "target_kl": 1e-3}
+    Path("run/config.yaml").write_text(yaml.safe_dump(config))
+    resumed(flags)
+
+
+def test_a_plan_counts_the_tries_of_a_methods_own_target(command):
+    Path("mine.py").write_text(LIKE_DCRL["a subclass"])
+    assert explorers_written(planned(command | {"method": "mine.py", "mine.target_kl": 0.1}).settings) > 1
+
+
+@pytest.mark.parametrize("shadow", [None, "explorer"])
+@pytest.mark.parametrize("rank", [0, 8])
+def test_a_file_named_dcrl_may_have_unrelated_options(command, shadow, rank):
+    Path("dcrl.py").write_text(HEAD + MINE.replace("(Method):", f"(Method):\n    shadow = {shadow!r}"))
+    flags = command | {"method": "dcrl.py", "dcrl.lead": 3, "ds.lora.rank": rank}
+    assert json.loads(dry_run({}, flags | {"device": "cuda"}, as_json=True))
+    plan = planned(flags)
+    assert plan.method.unlearning(plan.settings) == Unlearning()
+
+
+def test_the_doctor_and_the_demo_take_such_a_file(command, monkeypatch):
+    Path("dcrl.py").write_text(HEAD + MINE)
+    Path("doctor").mkdir()
+    assert plan_subject({}, {"method": "dcrl.py", "dcrl.lead": 3}, Path("doctor")).settings.method == "ttrl"
+    monkeypatch.setattr("openrlhf_dcrl.demo.task.make_task", lambda *_: sys.exit("the settings were accepted"))
+    with pytest.raises(SystemExit, match="accepted"):
+        main(["demo", "--method=dcrl.py"])

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from openrlhf_dcrl.config.families import check_trainable, describe_model
-from openrlhf_dcrl.config.flags import under
+from openrlhf_dcrl.config.flags import leaf_fields, under
 from openrlhf_dcrl.config.layout import Layout, check_layout, layout_of
 from openrlhf_dcrl.config.lora import TARGET_KL
 from openrlhf_dcrl.config.model_files import locate_model
@@ -117,7 +117,8 @@ def plan_subject(recipe: Mapping[str, Any], flags: Mapping[str, Any], folder: Pa
     asked = overridden(recipe, flags, has_shadow=shadow is not None) | dict(flags)
     given, (backend, why) = build_settings(asked), backend_for(recipe, flags)
     model, questions = folder / "model", folder / "questions.jsonl"
-    values: dict[str, Any] = {key: value for key, value in asked.items() if under(key, TAKEN)} | SHORT_RUN
+    taken = {key for key, _ in leaf_fields() if under(key, TAKEN)}  # not the options of a user's own dcrl.py
+    values: dict[str, Any] = {key: value for key, value in asked.items() if key in taken} | SHORT_RUN
     values |= {"actor.model_name_or_path": str(model), "data.prompt_dataset": str(questions)}
     values |= {"backend": backend, "method": METHODS[shadow], "run.dir": str(folder / "run")} | UNLEARNING
     if given.ds.lora.rank and shadow == "explorer":
