@@ -11,7 +11,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, ClassVar, get_type_hints
 
-from pydantic import ConfigDict, Field, PydanticUserError, ValidationError, create_model
+from pydantic import ConfigDict, Field, ValidationError, create_model
 from pydantic.fields import FieldInfo
 
 from openrlhf_dcrl.config.sections.base import Section
@@ -92,8 +92,9 @@ def schema_of(options: type) -> type[Section]:
         }
         schema = create_model("Options", __base__=Section, **fields)
         schema.model_rebuild()
-    except (TypeError, NameError, PydanticUserError) as error:
-        raise InputError(f"{options.__qualname__} cannot become flags: {str(error).splitlines()[0]}.") from error
+    except Exception as error:  # The user's annotations are first evaluated here, and may raise anything.
+        cause = (str(error).splitlines() or [type(error).__name__])[0]
+        raise InputError(f"{options.__qualname__} cannot become flags: {cause}.") from error
     return schema
 
 

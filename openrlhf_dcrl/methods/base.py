@@ -1,5 +1,6 @@
 """What a method is, and what it may ask of the trainer."""
 
+# With lazy annotations, `inspect.signature` would fail on the names that only the type checker imports.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod

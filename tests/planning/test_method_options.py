@@ -24,7 +24,6 @@ from openrlhf_dcrl.planning.workload import rollouts_of
 from tests.planning.helpers import planned, resumed, store_run
 
 HEAD = """
-from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Literal
 from openrlhf_dcrl.methods import Free, Method, Workload, option
@@ -79,6 +78,11 @@ def test_options_are_flags_over_a_recipe(mine, command):
     assert b"dcrl_user" not in pickle.dumps(plan.settings) and pickle.loads(pickle.dumps(plan.settings)).mine.lead == 3
     switched = from_command_line(command, "--config", "mine.yaml", "--method", "ttrl")
     assert "mine" not in switched.settings.method_options
+
+
+def test_annotations_may_be_strings(mine):
+    Path("mine.py").write_text("from __future__ import annotations" + HEAD + MINE)
+    assert options_of(planned(mine | {"mine.lead": "3"})).lead == 3
 
 
 def test_help_shows_a_files_options_and_the_built_in_ones(mine, capsys):
@@ -145,6 +149,7 @@ def test_bad_values(mine, flags, cause):
         ("mine", "class Options: lead: int = 1", "needs @dataclass"),
         ("mine", "@dataclass\n    class Options: lead: int", "lead needs a default"),
         ("mine", "@dataclass\n    class Options: lead: Method = None", "cannot become flags"),
+        ("mine", "@dataclass\n    class Options: lead: Method.Count = 1", "cannot become flags: .* 'Count'"),
         ("mine", "@dataclass\n    class Options: by: dict = field(default_factory=dict)", "no mapping"),
         ("mine", "@dataclass\n    class Options:\n     n: int = 1\n     def __post_init__(s): s.n *= 2", "not change"),
         ("data", "@dataclass\n    class Options: lead: int = 1", "Rename the file"),
