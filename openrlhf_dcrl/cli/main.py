@@ -62,6 +62,7 @@ class Parser(argparse.ArgumentParser):
 
 def dispatch(argv: Sequence[str]) -> int:
     parser = Parser(prog="dcrl", description="Train language models to reason without labels.", allow_abbrev=False)
+    parser.suggest_on_error = True
     parser.add_argument("--version", action="version", version=__version__)
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, summary in COMMANDS.items():

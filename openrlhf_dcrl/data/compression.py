@@ -8,6 +8,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable
+from compression import zstd
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,13 +16,9 @@ from openrlhf_dcrl.data import limits
 from openrlhf_dcrl.errors import InputError
 
 ZIP = b"PK\x03\x04"
+# What the decompressors raise. A ZIP archive may use any of them.
+DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError)
 _SUFFIX = re.compile(r"\.(gz|bz2|xz|zstd?|zip)\Z", re.IGNORECASE)
-
-
-def _open_zstandard(file: io.BytesIO) -> Any:
-    import pyarrow
-
-    return pyarrow.CompressedInputStream(file, "zstd")
 
 
 def _open_zip(file: io.BytesIO) -> Any:
@@ -40,7 +37,7 @@ _FORMATS: tuple[tuple[str, bytes, Callable[[io.BytesIO], Any]], ...] = (
     ("gzip", rb"\x1f\x8b", gzip.open),
     ("bzip2", rb"BZh[1-9](1AY&SY|\x17rE8P)", bz2.open),
     ("xz", rb"\xfd7zXZ", lzma.open),
-    ("Zstandard", rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", _open_zstandard),
+    ("Zstandard", rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", zstd.open),
     ("ZIP", ZIP, _open_zip),
 )
 
@@ -70,7 +67,7 @@ def read_stream(file: BinaryIO, name: str) -> bytes:
                     f"{name} is a ZIP archive or an Excel workbook that cannot be read ({error}). "
                     "Unpack it, or save it again."
                 ) from None
-            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            except DAMAGE as error:
                 raise InputError(f"{name} is a damaged {kind} file ({error}). Copy or download it again.") from None
     return raw
 

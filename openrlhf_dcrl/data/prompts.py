@@ -1,5 +1,6 @@
 """Questions as the model sees them: rendered, tokenized once, and within the length limit."""
 
+import itertools
 import json
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -183,8 +184,7 @@ def _encode(
     encoded = {}
     # One int object per vocabulary entry: 8 bytes a token instead of 40.
     shared: dict[int, int] = {}
-    for start in range(0, len(contents), _BATCH):
-        batch = contents[start : start + _BATCH]
+    for batch in itertools.batched(contents, _BATCH, strict=False):
         texts, openings = zip(*(render(*first[content]) for content in batch), strict=True)
         rows = tokenizer(list(texts), add_special_tokens=False, truncation=False, verbose=False)["input_ids"]
         for content, text, opening, row in zip(batch, texts, openings, rows, strict=True):

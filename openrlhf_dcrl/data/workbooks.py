@@ -1,14 +1,13 @@
 """Excel and OpenDocument workbooks. A sheet is a split, and its cells become the text that they show."""
 
 import io
-import zlib
 from bisect import bisect_right
 from collections import defaultdict
 from typing import Any
 from xml.etree.ElementTree import ParseError
 from zipfile import BadZipFile, ZipFile
 
-from openrlhf_dcrl.data.compression import ZIP
+from openrlhf_dcrl.data.compression import DAMAGE, ZIP
 from openrlhf_dcrl.data.delimited import HEADER_SEARCH_LINES, Header, choose_header, with_unique_columns
 from openrlhf_dcrl.data.footers import without_footer
 from openrlhf_dcrl.data.number_formats import plain
@@ -77,7 +76,7 @@ def _sheets(raw: bytes, name: str) -> tuple[dict[str, Sheet], list[str]]:
                     return read(archive), []
         book = CalamineWorkbook.from_filelike(io.BytesIO(raw))
         sheets = {title: _stored_cells(book.get_sheet_by_name(title)) for title in book.sheet_names}
-    except (CalamineError, BadZipFile, ParseError, LookupError, ValueError, RuntimeError, zlib.error) as error:
+    except (CalamineError, BadZipFile, ParseError, LookupError, ValueError, RuntimeError, *DAMAGE) as error:
         is_locked = isinstance(error, PasswordError) or "EncryptedPackage".encode("utf-16-le") in raw
         is_locked |= isinstance(error, ParseError) and b"opendocument" in raw[:200]  # Its content is then no XML.
         fix = "without a password" if is_locked else "as .xlsx"

@@ -5,6 +5,7 @@ over the whole run. Within a step, prompts with stored responses come first, the
 anchor's majority. Within a prompt, the first responses are one for the label and one for the majority.
 """
 
+import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -180,7 +181,7 @@ class _Selection:
     def _add_responses(self, longest: int) -> None:
         # Two at a time, so that a prompt shows both sides of an overruled vote or neither.
         pairs = [
-            [(one, entry, one.responses[start : start + 2]) for start in range(0, len(one.responses), 2)]
+            [(one, entry, pair) for pair in itertools.batched(one.responses, 2, strict=False)]
             for one, entry in zip(self._stored, self.entries, strict=False)
             if one.responses
         ]

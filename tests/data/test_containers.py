@@ -57,6 +57,18 @@ def test_compressed_files(save, monkeypatch, suffix):
         pairs(save(packed))
 
 
+@pytest.mark.parametrize("method", [zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA, zipfile.ZIP_ZSTANDARD])
+@pytest.mark.parametrize("members", [["rows.csv"], ["content.xml", "mimetype"]])
+def test_a_damaged_member_of_an_archive(save, method, members):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", method) as archive:
+        for member in members:
+            archive.writestr(member, CSV)
+    start = 30 + len(members[0]) + 4 * (method == zipfile.ZIP_LZMA)  # after the headers
+    raw = file.getvalue()
+    with pytest.raises(InputError, match=r"damaged|not a readable"):
+        pairs(save(raw[:start] + b"\xff" * 8 + raw[start + 8 :], "rows.zip"))
+
+
 def test_a_workbooks_cells_read_as_they_show(save):
     cells = [12, 0.1 + 0.2, "025", True, None, datetime.date(2024, 3, 4)]
     rows = [["Week 3"], [], [None, "Question", "Answer"], *([None, "Two\nlines?", cell] for cell in cells)]
