@@ -66,6 +66,10 @@ def whole_records(path: Path) -> list[dict[str, Any]]:
     return records
 
 
+def bytes_in(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+
+
 def remove_folder(path: Path) -> None:
     """Renames the folder first, so that a crash during the deletion leaves no half of it under its own name."""
     if path.exists():

@@ -11,13 +11,16 @@ from transformers.core_model_loading import PrefixChange, revert_weight_conversi
 Named = Iterable[tuple[str, torch.Tensor]]
 
 
+def model_class(config: Any) -> Any:
+    return AutoModelForImageTextToText if hasattr(config, "vision_config") else AutoModelForCausalLM
+
+
 class FileNames:
     """Converts as `save_pretrained` does, but a tensor at a time. `model` is a twin that holds no memory."""
 
     def __init__(self, config: Any) -> None:
-        kind = AutoModelForImageTextToText if hasattr(config, "vision_config") else AutoModelForCausalLM
         with torch.device("meta"):
-            self.model = kind.from_config(config, trust_remote_code=False, attn_implementation="eager")
+            self.model = model_class(config).from_config(config, trust_remote_code=False, attn_implementation="eager")
         rules = get_model_conversion_mapping(self.model, add_legacy=False)
         self.model._weight_conversions = [rule for rule in rules if not isinstance(rule, PrefixChange)]
 

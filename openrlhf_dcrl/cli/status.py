@@ -73,7 +73,7 @@ def _print_run(status: Status) -> None:
 
 
 def _print_sweep(tasks: Mapping[str, Status]) -> None:
-    from openrlhf_dcrl.reporting.sweep_status import aligned
+    from openrlhf_dcrl.reporting.tables import aligned
 
     rows = [["", "State", "Job", "Step", "Time left", "Warnings", "Cause"]]
     for name, status in tasks.items():

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from openrlhf_dcrl.consensus.election import Answers, tally
+from openrlhf_dcrl.reporting.tables import aligned
 
 RESAMPLES = 2000
 
@@ -65,8 +66,7 @@ def format_table(results: dict[str, dict[str, Any]]) -> str:
     if len(results) > 1:
         means = [np.mean([result["scores"][column]["mean"] for result in results.values()]) for column in columns]
         rows.append(["average", "", *(f"{100 * mean:.1f}" for mean in means)])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(map(str.ljust, row, widths, strict=True)).rstrip() for row in rows]
+    lines = [aligned(rows)]
     conditions = [result.get("conditions") for result in results.values()]
     if any(other != conditions[0] for other in conditions):
         lines.append("Warning: these were not all sampled alike. scores.json has each one's conditions.")

@@ -35,6 +35,7 @@ from openrlhf_dcrl.planning.fitting import Misfit, fit_job
 from openrlhf_dcrl.planning.job import read_job
 from openrlhf_dcrl.planning.plan import make_plan
 from openrlhf_dcrl.planning.resuming import check_folder
+from openrlhf_dcrl.planning.scored_model import require_benchmarks
 from openrlhf_dcrl.runtime.standalone import fit_to_sampled_model, sampling_draft
 from openrlhf_dcrl.storage.output_dir import make_output_dir
 
@@ -252,9 +253,7 @@ def read_command(arguments: Sequence[str], options: Options, unwritten: dict[str
         recipe = {key: value for key, value in recipe.items() if under(key, SAMPLERS[name]) and key != "run.dir"}
     if name == "eval":
         recipe = scored_recipe(recipe, flags)
-        scored = build_settings(recipe, flags).eval
-        if not (scored.dataset or scored.final_dataset):
-            raise InputError("--eval.dataset is missing. Give benchmark names or files, separated by commas, or `all`.")
+        require_benchmarks(build_settings(recipe, flags))
     if name == "rephrase":
         flags |= {"data.prompt_dataset": args.source}
         if args.output.exists():

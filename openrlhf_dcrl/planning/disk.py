@@ -15,6 +15,7 @@ from openrlhf_dcrl.config.model_shape import ModelShape
 from openrlhf_dcrl.config.resolved import Resolved
 from openrlhf_dcrl.config.settings import Settings, not_none
 from openrlhf_dcrl.errors import InputError
+from openrlhf_dcrl.files import bytes_in
 from openrlhf_dcrl.planning.gpu_memory import gib
 from openrlhf_dcrl.planning.memory import FP32, GIB, weight_width
 from openrlhf_dcrl.planning.parameters import parameter_count, trained_count
@@ -52,7 +53,7 @@ def _held_bytes(folder: Path, settings: Settings) -> int:
     kept = sorted(folder.glob("checkpoints/step-*[0-9]"))[-settings.ckpt.max_num :]
     written = [*(kept if settings.ckpt.save_steps > 0 else ()), folder / "model", folder / "best"]
     written += folder.glob("global_step*_hf")
-    return sum(path.stat().st_size for part in written for path in part.rglob("*") if path.is_file())
+    return sum(map(bytes_in, written))
 
 
 def _allocate(descriptor: int, size: int) -> bool:

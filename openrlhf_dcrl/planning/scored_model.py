@@ -31,14 +31,14 @@ def checkpoint_of(model_dir: Path) -> Path | None:
     return model_dir.parent if model_dir.name == DESCRIPTION and is_checkpoint(model_dir.parent) else None
 
 
-def _require_benchmarks(settings: Settings) -> None:
+def require_benchmarks(settings: Settings) -> None:
     if not (settings.eval.dataset or settings.eval.final_dataset):
         raise InputError("--eval.dataset is missing. Give benchmark names or files, separated by commas, or `all`.")
 
 
 def fit_to_scored_model(draft: Settings) -> tuple[Resolved, Path]:
     """A checkpoint stands as its description: a model's folder without the weights."""
-    _require_benchmarks(draft)
+    require_benchmarks(draft)
     draft = draft.model_copy(deep=True)
     if is_checkpoint(folder := Path(not_none(draft.actor.model_name_or_path)).expanduser()):
         draft.actor.model_name_or_path = str(open_checkpoint(folder.resolve(), tensors_unread).folder / DESCRIPTION)
@@ -47,7 +47,7 @@ def fit_to_scored_model(draft: Settings) -> tuple[Resolved, Path]:
 
 def dry_run_of_evaluation(draft: Settings, *, as_json: bool) -> str:
     """As for a run, no weights are fetched, and nothing at all of a built-in model or benchmark."""
-    _require_benchmarks(draft)
+    require_benchmarks(draft)
     model, inputs, render = draft.actor.model_name_or_path, Inputs(), None
     if config := built_in_config(model):
         resolve_lengths(draft, context_length(config))

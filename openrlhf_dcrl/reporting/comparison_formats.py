@@ -11,6 +11,7 @@ from typing import Any
 from openrlhf_dcrl.reporting.comparison import AVERAGE, Comparison, Place, Row
 from openrlhf_dcrl.reporting.intervals import Estimate
 from openrlhf_dcrl.reporting.outcomes import COSTS, SCORE
+from openrlhf_dcrl.reporting.tables import aligned
 
 FORMAT_VERSION = 1
 NOTHING = "–"
@@ -103,14 +104,9 @@ def tables_of(comparison: Comparison) -> tuple[list[Table], list[str]]:
 
 
 def as_text(comparison: Comparison) -> str:
-    def aligned(table: Table) -> str:
-        widths = [max(map(len, column)) for column in zip(*table.rows, strict=True)]
-        return "\n".join(
-            [table.title, *("  ".join(map(str.ljust, row, widths, strict=True)).rstrip() for row in table.rows)]
-        )
-
     tables, notes = tables_of(comparison)
-    return "\n\n".join(filter(None, [*map(aligned, tables), "\n".join(notes)]))
+    texts = [f"{table.title}\n{aligned(table.rows)}" for table in tables]
+    return "\n\n".join(filter(None, [*texts, "\n".join(notes)]))
 
 
 def markdown_table(rows: Sequence[Sequence[str]]) -> str:

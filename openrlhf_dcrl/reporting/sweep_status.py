@@ -1,6 +1,6 @@
 """Internal: the list of a sweep's tasks in its folder, and how each stands."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Literal
 
@@ -62,8 +62,3 @@ def task_status(folder: Path, kind: Kind) -> Status:
 
 def sweep_status(folder: Path) -> dict[str, Status]:
     return {name: task_status(folder / name, kind) for name, kind in sorted(recorded_tasks(folder).items())}
-
-
-def aligned(rows: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths, strict=True)).rstrip() for row in rows)

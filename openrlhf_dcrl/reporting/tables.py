@@ -1,4 +1,4 @@
-"""Evaluations and elections in the flat form that trackers take."""
+"""Evaluations and elections in the flat form that trackers take, and tables as text."""
 
 from collections.abc import Mapping, Sequence
 from statistics import fmean
@@ -50,3 +50,8 @@ def election_rows(elections: Sequence[Mapping[str, Any]]) -> list[Row]:
         for election in elections
         if election["anchor"]["responses"]
     ]
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths, strict=True)).rstrip() for row in rows)

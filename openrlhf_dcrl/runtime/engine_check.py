@@ -39,7 +39,8 @@ class EngineCheck:
                 raise WrongEngine(engine, f"{'; '.join(found)}. Check --vllm.engine_args and the model's config.json")
 
     def _compare_with_files(self, pool: Pool) -> None:
-        reader = next(one for one in self._pools if one.layout.tensor_parallel == pool.layout.tensor_parallel)
+        size = pool.layout.tensor_parallel
+        reader = next(one for one in self._pools if one.reads_files and one.layout.tensor_parallel == size)
         if reader.name not in self._from_files:
             self._from_files[reader.name] = reader.ask_workers("digests_from_files")[reader.label(0)]
         stored = self._from_files[reader.name]

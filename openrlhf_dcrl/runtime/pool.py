@@ -35,7 +35,7 @@ class Pool:
         reads_files: bool = False,
     ) -> None:
         """With `reads_files`, the first engine records what the model's files hold, for `EngineCheck`."""
-        self._reads_files = reads_files
+        self.reads_files = reads_files
         self.layout, self.name = layout, layout.name
         self.version: str | None = STORED_WEIGHTS if stored_weights else None
         self.asleep = False
@@ -54,7 +54,7 @@ class Pool:
         calls = {}
         for index in range(len(self.engines)) if indices is None else indices:
             engine = self.engines[index] = self._kind.options(**self._actor_options(index)).remote()
-            arguments = (self.settings, *self._arguments, self._reads_files and index == 0 and indices is None)
+            arguments = (self.settings, *self._arguments, self.reads_files and index == 0 and indices is None)
             calls[self.label(index)] = engine.create.remote("openrlhf_dcrl.rollout.engine:Engine", *arguments)
         return calls
 

@@ -15,7 +15,7 @@ import ray
 from openrlhf_dcrl.backends.hf_files import write_description
 from openrlhf_dcrl.data.chat import is_chat_model
 from openrlhf_dcrl.errors import RunError, Stopped
-from openrlhf_dcrl.files import whole_folder
+from openrlhf_dcrl.files import bytes_in, whole_folder
 from openrlhf_dcrl.planning.plan import Plan
 from openrlhf_dcrl.process.waiting import wait_for
 from openrlhf_dcrl.reporting.console import Console
@@ -112,7 +112,7 @@ class Saver:
             with writing:
                 self._describe(folder / "description")
                 self._wait_for_parts(folder)
-                size = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+                size = bytes_in(folder)
             seconds = time.monotonic() - started
             checkpoints.prune(parent, settings.ckpt.max_num, protected)
             record_save(self._folder.path, state["step"], size=size, stall_seconds=stall, seconds=seconds)

@@ -6,10 +6,11 @@ import torch
 from safetensors.torch import load_file
 from transformers import AutoConfig
 
+from openrlhf_dcrl.backends.file_names import model_class
 from openrlhf_dcrl.config.families import TRIED_FAMILIES
 from openrlhf_dcrl.config.settings import Settings
 from openrlhf_dcrl.jobs.doctor.reference import Reference
-from openrlhf_dcrl.jobs.doctor.shrinking import VOCABULARY, Split, model_class, shrink, write_model
+from openrlhf_dcrl.jobs.doctor.shrinking import VOCABULARY, Split, shrink, write_model
 from openrlhf_dcrl.messages import TokenSequence
 from openrlhf_dcrl.rollout.samples import placeholder_tokens
 from tests.doctor.published import PUBLISHED

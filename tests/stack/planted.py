@@ -5,8 +5,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 from unittest import mock
 
+import pytest
 import torch.distributed as dist
 
+from openrlhf_dcrl.errors import RunError
 from tests.stack.conftest import inside, ranks_of
 
 
@@ -192,3 +194,9 @@ def planted(processes, *faults):
     finally:
         del trainer.load
         heal()
+
+
+def check_that_it_ends_the_run(train, processes, fault, updates, evidence):
+    with planted(processes, fault), pytest.raises(RunError, match=evidence):
+        train("run")
+    assert processes.trainer.adam_steps == updates, f"after {processes.trainer.adam_steps} updates"

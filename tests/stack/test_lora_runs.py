@@ -128,9 +128,7 @@ def misnamed(rank):
     ids=lambda value: getattr(value, "__name__", ""),
 )
 def test_a_wrong_adapter_ends_the_run_before_it_trains_on_it(train, processes, fault, updates, evidence):
-    with faults.planted(processes, fault), pytest.raises(RunError, match=evidence):
-        train("run")
-    assert processes.trainer.adam_steps == updates
+    faults.check_that_it_ends_the_run(train, processes, fault, updates, evidence)
 
 
 @contextmanager

@@ -10,7 +10,6 @@ from functools import partial
 
 import pytest
 
-from openrlhf_dcrl.errors import RunError
 from openrlhf_dcrl.jobs.doctor import bandwidth
 from openrlhf_dcrl.jobs.doctor.findings import run_checks
 from openrlhf_dcrl.jobs.doctor.subject import plan_subject
@@ -67,9 +66,7 @@ def train(processes, recipe, tmp_path):
     ids=lambda value: getattr(value, "__name__", ""),
 )
 def test_a_planted_fault_ends_the_run_before_it_trains_on_it(train, processes, fault, updates, evidence):
-    with faults.planted(processes, fault), pytest.raises(RunError, match=evidence):
-        train("run")
-    assert processes.trainer.adam_steps == updates
+    faults.check_that_it_ends_the_run(train, processes, fault, updates, evidence)
 
 
 def test_the_healed_processes_pass(train):

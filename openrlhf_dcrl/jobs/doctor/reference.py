@@ -8,9 +8,9 @@ import torch
 from torch.nn.utils.rnn import pad_sequence
 
 from openrlhf_dcrl.backends.deepspeed.model import load_config
+from openrlhf_dcrl.backends.file_names import model_class
 from openrlhf_dcrl.config.resolved import Resolved
 from openrlhf_dcrl.errors import RunError
-from openrlhf_dcrl.jobs.doctor.shrinking import model_class
 from openrlhf_dcrl.messages import TokenSequence
 
 

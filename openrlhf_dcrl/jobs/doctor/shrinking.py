@@ -15,9 +15,9 @@ from typing import Any
 
 import torch
 from safetensors.torch import load_file, save_file
-from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
+from transformers import AutoConfig
 
-from openrlhf_dcrl.backends.file_names import FileNames
+from openrlhf_dcrl.backends.file_names import FileNames, model_class
 from openrlhf_dcrl.demo.task import TOKENS, make_tokenizer
 
 # Not a round number, so that the trainer and the engines pad it. Placeholders for images take the last ids.
@@ -139,10 +139,6 @@ def shrink(config: Mapping[str, Any], split: Split) -> Any:
             joined = _at_most(tower, "out_hidden_size", _count(small, HIDDEN_SIZE))
             whole[key] = _smaller(tower, Split(split.tensor, windows=False)) | joined
     return AutoConfig.for_model(**_for_our_tokenizer(whole) | {"text_config": small})
-
-
-def model_class(config: Any) -> Any:
-    return AutoModelForImageTextToText if hasattr(config, "vision_config") else AutoModelForCausalLM
 
 
 def _add_unused_tensors(config: Any, path: Path) -> None:

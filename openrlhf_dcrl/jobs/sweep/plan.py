@@ -15,7 +15,7 @@ from openrlhf_dcrl.data.reader import read_training_questions
 from openrlhf_dcrl.errors import InputError
 from openrlhf_dcrl.evaluation.benchmarks import listed_benchmarks
 from openrlhf_dcrl.evaluation.final import read_final_sets
-from openrlhf_dcrl.files import check_writable
+from openrlhf_dcrl.files import bytes_in, check_writable
 from openrlhf_dcrl.jobs.evaluate import prepare_evaluation
 from openrlhf_dcrl.jobs.sweep.file import Recipe
 from openrlhf_dcrl.jobs.sweep.tasks import MODEL, Task, deciding
@@ -70,10 +70,6 @@ class SweepPlan:
         return [one.task for one in self.pending if one.checked is one.task]
 
 
-def _bytes_in(folder: Path) -> int:
-    return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
-
-
 def _as_cost(plan: Mapping[str, Any], steps_done: int = 0, held_gib: float = 0) -> Cost:
     """`plan` is a dry run's JSON."""
     hours, step = plan["gpu_hours"], plan.get("step_seconds") or {"low": 0, "high": 0}
@@ -90,7 +86,7 @@ def cost_of(task: Task, status: Status, flags: Mapping[str, Any], gpus: Sequence
         if status.state == "finished" and check_folder(make_plan(recipe, flags), lambda _: None).finished:
             return Cost(finished=True)
         steps_done = status.step if (task.folder / "model").is_dir() else status.checkpoint or 0
-        return _as_cost(as_data(forecast(recipe, flags, gpus)), steps_done, _bytes_in(task.folder) / GIB)
+        return _as_cost(as_data(forecast(recipe, flags, gpus)), steps_done, bytes_in(task.folder) / GIB)
     if built_in_config(recipe[MODEL]):
         recipe = {"device": "cuda"} | recipe  # As in a run's plan: these models are too large for a CPU.
     draft = sampling_draft(recipe, flags, task.reads)

@@ -6,7 +6,7 @@ from typing import Any
 
 from openrlhf_dcrl.jobs.sweep.plan import Pending, SweepPlan
 from openrlhf_dcrl.jobs.sweep.tasks import MODEL
-from openrlhf_dcrl.reporting.sweep_status import aligned
+from openrlhf_dcrl.reporting.tables import aligned
 
 FORMAT_VERSION = 1
 
