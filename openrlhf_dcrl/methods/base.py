@@ -159,6 +159,7 @@ class Method(Configurable, ABC):
     uses_reward_hook: ClassVar[bool] = True
     # Whether a short explorer list stands for one as long as the anchor's, whose other samples count but cast no vote.
     skips_explorer_samples: ClassVar[bool] = False
+    streams: ClassVar[bool] = False  # for the default `workload`: whether training starts while it still samples
     follows_total_steps: ClassVar[bool] = False  # whether a longer run would change the earlier steps
 
     def __init__(self, settings: Settings) -> None:
@@ -188,7 +189,8 @@ class Method(Configurable, ABC):
     @classmethod
     def workload(cls, settings: Settings) -> Workload:
         size = settings.rollout.n_samples_per_prompt
-        return Workload(size, shadow_samples=size if cls.shadow else 0, wordings=1 + cls.needs_rephrasings)
+        wordings = 1 + cls.needs_rephrasings
+        return Workload(size, shadow_samples=size if cls.shadow else 0, wordings=wordings, streamed=cls.streams)
 
     @classmethod
     def unlearning(cls, settings: Settings) -> Unlearning:

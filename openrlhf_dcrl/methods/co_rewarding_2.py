@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 from openrlhf_dcrl.config.method_options import option
 from openrlhf_dcrl.config.sections.base import Share
-from openrlhf_dcrl.config.settings import Settings
-from openrlhf_dcrl.methods.base import Group, Method, Step, Workload
+from openrlhf_dcrl.methods.base import Group, Method, Step
 
 
 class CoRewarding2(Method):
@@ -14,6 +13,7 @@ class CoRewarding2(Method):
 
     shadow = "teacher"
     follows_total_steps = True
+    streams = True
 
     @dataclass
     class Options:
@@ -21,11 +21,6 @@ class CoRewarding2(Method):
 
         alpha_start: Share = option(0.01, "The policy's weight in the teacher's first update")
         alpha_end: Share = option(1e-5, "The policy's weight in the teacher's last update")
-
-    @classmethod
-    def workload(cls, settings: Settings) -> Workload:
-        size = settings.rollout.n_samples_per_prompt
-        return Workload(size, shadow_samples=size, streamed=True)
 
     def step(self, step: Step) -> list[Group]:
         start, end = self.options.alpha_start, self.options.alpha_end

@@ -1,8 +1,7 @@
 """EMPO: a response earns the share of its group that agrees with it, which lowers the entropy of the answers."""
 
-from openrlhf_dcrl.config.settings import Settings
 from openrlhf_dcrl.consensus.election import Election
-from openrlhf_dcrl.methods.base import Group, Method, Step, Workload
+from openrlhf_dcrl.methods.base import Group, Method, Step
 
 
 def _rewards(election: Election) -> list[float]:
@@ -16,10 +15,7 @@ class Empo(Method):
     """arXiv 2504.05812. An answer that n of the G responses give earns n / G. No answer earns 0."""
 
     uses_reward_hook = False
-
-    @classmethod
-    def workload(cls, settings: Settings) -> Workload:
-        return Workload(settings.rollout.n_samples_per_prompt, streamed=True)
+    streams = True
 
     def step(self, step: Step) -> list[Group]:
         return step.start_training(

@@ -1,7 +1,6 @@
 """GRPO with gold answers: the supervised upper bound."""
 
-from openrlhf_dcrl.config.settings import Settings
-from openrlhf_dcrl.methods.base import Group, Method, Step, Workload
+from openrlhf_dcrl.methods.base import Group, Method, Step
 
 
 class Grpo(Method):
@@ -9,10 +8,7 @@ class Grpo(Method):
 
     supervised = True
     elects = False
-
-    @classmethod
-    def workload(cls, settings: Settings) -> Workload:
-        return Workload(settings.rollout.n_samples_per_prompt, streamed=True)
+    streams = True
 
     def step(self, step: Step) -> list[Group]:
         return step.start_training(

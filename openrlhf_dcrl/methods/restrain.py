@@ -9,7 +9,7 @@ from openrlhf_dcrl.config.method_options import option
 from openrlhf_dcrl.config.sections.base import Count, NonNegative, Positive, Share
 from openrlhf_dcrl.config.settings import Settings
 from openrlhf_dcrl.consensus.election import Answers, tally
-from openrlhf_dcrl.methods.base import Group, Method, Samples, Step, Workload
+from openrlhf_dcrl.methods.base import Group, Method, Samples, Step
 from openrlhf_dcrl.seeds import derive_seed
 
 
@@ -32,6 +32,7 @@ class Restrain(Method):
 
     shadow = "teacher"  # never moved, so it stays the starting model
     uses_reward_hook = False
+    streams = True
 
     @dataclass
     class Options:
@@ -52,11 +53,6 @@ class Restrain(Method):
                 "--method restrain computes its own advantages. Remove --algo.advantage.estimator, "
                 "--reward.clip_range and the length penalties."
             )
-
-    @classmethod
-    def workload(cls, settings: Settings) -> Workload:
-        size = settings.rollout.n_samples_per_prompt
-        return Workload(size, shadow_samples=size, streamed=True)
 
     def step(self, step: Step) -> list[Group]:
         return step.start_training(group for drawn in self._stream(step) for group in self._groups(step, drawn))

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 from openrlhf_dcrl.config.method_options import option
 from openrlhf_dcrl.config.sections.base import Share
-from openrlhf_dcrl.config.settings import Settings
 from openrlhf_dcrl.consensus.election import majority
 from openrlhf_dcrl.consensus.routes import harmonic, route_scores
-from openrlhf_dcrl.methods.base import Group, Method, Samples, Step, Workload
+from openrlhf_dcrl.methods.base import Group, Method, Samples, Step
 
 
 class RoutesTeacher(Method):
@@ -15,17 +14,13 @@ class RoutesTeacher(Method):
 
     shadow = "teacher"
     uses_reward_hook = False
+    streams = True
 
     @dataclass
     class Options:
         """How slow the teacher is."""
 
         alpha: Share = option(0.02, "The policy's weight in each of the teacher's updates")
-
-    @classmethod
-    def workload(cls, settings: Settings) -> Workload:
-        size = settings.rollout.n_samples_per_prompt
-        return Workload(size, shadow_samples=size, streamed=True)
 
     def step(self, step: Step) -> list[Group]:
         step.average_into_shadow(self.options.alpha)
