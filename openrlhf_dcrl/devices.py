@@ -15,6 +15,8 @@ AttentionKernel = Literal["transformer_engine", "flash_attn", "varlen", "sdpa"]
 ALLOCATOR_VARIABLES = ("PYTORCH_CUDA_ALLOC_CONF", "PYTORCH_ALLOC_CONF")
 # Of one engine. vLLM captures CUDA graphs for batches up to this size.
 MOST_RESPONSES = 512
+# Logits that a rank holds at once, by the type of their device.
+CHUNK_LOGITS = {"cpu": 2**22, "cuda": 2**26}
 # Major compute capabilities.
 AMPERE, HOPPER, BLACKWELL = 8, 9, 10
 
@@ -26,6 +28,7 @@ class DeviceProfile:
     collectives: Literal["nccl", "gloo"]
     weight_transfer: Literal["nccl", "ipc", "gloo"]
     attention: AttentionKernel
+    flash_attention: bool  # whether transformers' models may use flash-attn
     grouped_experts: bool
     environment: dict[str, str]  # defaults for every worker; the user's own values win
     trainer_environment: dict[str, str]  # the same, for trainer ranks alone
@@ -33,6 +36,8 @@ class DeviceProfile:
     engine_options: dict[str, Any]
     # Up to this many responses at once, an engine's iteration takes little longer than with one.
     wide_batch: int
+    # Responses an engine gets between two writes of results: enough to keep it full, few enough to lose.
+    samples_a_write: int
 
 
 def _cuda_attention(settings: Settings) -> AttentionKernel:
@@ -51,6 +56,7 @@ def profile_of(settings: Settings) -> DeviceProfile:
             collectives="gloo",
             weight_transfer="gloo",
             attention="sdpa",
+            flash_attention=False,
             grouped_experts=True,
             environment={
                 "DS_ACCELERATOR": "cpu",
@@ -63,6 +69,7 @@ def profile_of(settings: Settings) -> DeviceProfile:
             spanning_environment={},
             engine_options={"enforce_eager": True, "block_size": 32, "max_num_seqs": MOST_RESPONSES},
             wide_batch=0,
+            samples_a_write=256,
         )
     megatron = settings.megatron
     overlaps = settings.backend == "megatron" and megatron.tensor_parallel_size * megatron.context_parallel_size > 1
@@ -75,6 +82,7 @@ def profile_of(settings: Settings) -> DeviceProfile:
         collectives="nccl",
         weight_transfer="ipc" if settings.train.colocate_all else "nccl",
         attention=_cuda_attention(settings),
+        flash_attention=settings.dtype == "bf16" and bool(installed_version("flash-attn")),
         # In fp32 torch loops over the experts too, and waits for the device first.
         grouped_experts=settings.dtype == "bf16",
         environment={
@@ -98,6 +106,7 @@ def profile_of(settings: Settings) -> DeviceProfile:
             "max_num_seqs": MOST_RESPONSES,
         },
         wide_batch=256,
+        samples_a_write=2048,
     )
 
 

@@ -10,9 +10,9 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from openrlhf_dcrl.devices import CHUNK_LOGITS
 from openrlhf_dcrl.messages import Readout
 
-CHUNK_LOGITS = {"cpu": 2**22, "cuda": 2**26}
 SMALLEST_SPAN = 128
 
 

@@ -11,6 +11,7 @@ from openrlhf_dcrl.config.resolved import Resolved
 from openrlhf_dcrl.config.sections.records import Eval
 from openrlhf_dcrl.config.settings import Settings, not_none
 from openrlhf_dcrl.consensus.election import Election
+from openrlhf_dcrl.devices import profile_of
 from openrlhf_dcrl.evaluation.benchmarks import Benchmark
 from openrlhf_dcrl.evaluation.scores import score_records
 from openrlhf_dcrl.files import append_records, as_lines, whole_records, write_text
@@ -21,9 +22,6 @@ from openrlhf_dcrl.storage.scores import add_scores
 
 if TYPE_CHECKING:
     from openrlhf_dcrl.runtime.reward_workers import RewardWorkers
-
-# Responses an engine gets between two writes: enough to keep a GPU full, few enough to lose.
-SAMPLES_AN_ENGINE = {"cuda": 2048, "cpu": 256}
 
 
 def read_answers(groups: Sequence[Sequence[Sample]], rewards: RewardWorkers, abstain_truncated: bool) -> list[Election]:
@@ -84,7 +82,7 @@ def is_due(options: Eval, step: int, first_step: int, total_steps: int) -> bool:
 
 
 def questions_at_once(settings: Resolved) -> int:
-    responses = SAMPLES_AN_ENGINE[settings.device] * settings.vllm.num_engines
+    responses = profile_of(settings).samples_a_write * settings.vllm.num_engines
     return max(responses // settings.eval.n_samples_per_prompt, 1)
 
 

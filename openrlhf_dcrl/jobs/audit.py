@@ -16,8 +16,8 @@ from openrlhf_dcrl.data.prompts import show_prompt
 from openrlhf_dcrl.data.questions import as_json
 from openrlhf_dcrl.data.reader import read_training_questions
 from openrlhf_dcrl.data.responses import FORMAT_VERSION, Recorded
+from openrlhf_dcrl.devices import profile_of
 from openrlhf_dcrl.errors import InputError
-from openrlhf_dcrl.evaluation.runner import SAMPLES_AN_ENGINE
 from openrlhf_dcrl.files import append_records, as_lines, sole_user, whole_records, write_json, write_text
 from openrlhf_dcrl.planning.dates import recorded_day, today_for
 from openrlhf_dcrl.planning.plan import load_tokenizer, prompt_renderer
@@ -87,7 +87,7 @@ def _claim(responses: Path, conditions: dict[str, Any], day: str | None) -> None
 
 def _sample(asked: Sequence[Asked], settings: Resolved, sampling: Sampling, path: Path) -> None:
     count, log = settings.rollout.n_samples_per_prompt, path.parent / "logs" / "run.log"
-    chunk = max(SAMPLES_AN_ENGINE[settings.device] * settings.vllm.num_engines // count, 1)
+    chunk = max(profile_of(settings).samples_a_write * settings.vllm.num_engines // count, 1)
     write_text(path, as_lines(whole_records(path)))  # Drops a line that a kill cut short.
     with Console(log) as console, explained_failures(log, path.parent, "The same command continues the audit."):
         console.say(f"Starting {settings.vllm.num_engines} engine(s). Log: {log}")

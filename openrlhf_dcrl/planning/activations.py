@@ -10,10 +10,10 @@ from openrlhf_dcrl.config.layout import Layout, padded_vocab, stage_layers
 from openrlhf_dcrl.config.model_shape import ModelShape
 from openrlhf_dcrl.config.resolved import Resolved
 from openrlhf_dcrl.config.settings import Settings, not_none
+from openrlhf_dcrl.devices import CHUNK_LOGITS
 from openrlhf_dcrl.planning.memory import FP32, synced_bytes, weight_width
 from openrlhf_dcrl.planning.parameters import largest_weight, parameter_count, trained_count
 
-CHUNK_LOGITS = 2**26  # as in backends/logprobs.py, which imports torch
 LOGPROB_COPIES, ENTROPY_COPIES = 3, 4
 # RoPE's tables, indices, masks, and the unlearn step's chunks.
 SMALL_TENSOR_BYTES = 2**27
@@ -90,7 +90,7 @@ def _head_peak(shape: ModelShape, layout: Layout, settings: Resolved, rows: int,
     hidden = responses * shape.hidden * width
     if not train.dynamic_batch_enable:
         responses = train.micro_batch_size * settings.rollout.max_new_tokens // layout.context
-    chunk = min(CHUNK_LOGITS, responses * rows) * FP32
+    chunk = min(CHUNK_LOGITS["cuda"], responses * rows) * FP32
     backward = kept + hidden + responses * shape.hidden * (width + FP32) + LOGPROB_COPIES * chunk
     return max(backward, 3 * hidden + ENTROPY_COPIES * chunk)
 

@@ -8,7 +8,7 @@ from openrlhf_dcrl.config.layout import Layout
 from openrlhf_dcrl.config.model_shape import read_shape
 from openrlhf_dcrl.config.recipes import build_settings
 from openrlhf_dcrl.data.catalog import NAMED_DATASETS
-from openrlhf_dcrl.planning.activations import CHUNK_LOGITS, activation_bytes
+from openrlhf_dcrl.planning.activations import activation_bytes
 from openrlhf_dcrl.planning.built_in import DATASET_ROWS, MODEL_CONFIGS
 from openrlhf_dcrl.planning.memory import engine_weight_bytes, host_bytes, kv_bytes_a_token, state_bytes
 from openrlhf_dcrl.planning.parameters import parameter_count, stage_parameters
@@ -132,9 +132,3 @@ def test_engines_repeat_key_value_heads_beyond_their_number():
 def test_each_saving_lowers_activations(saving):
     shape, split = read_shape(MODEL_CONFIGS["Qwen/Qwen3-8B-Base"]), layout(tensor=2)
     assert activation_bytes(shape, split, settings(saving), 0) < activation_bytes(shape, split, settings(), 0)
-
-
-def test_the_estimate_uses_the_trainers_chunk_size():
-    from openrlhf_dcrl.backends import logprobs
-
-    assert logprobs.CHUNK_LOGITS["cuda"] == CHUNK_LOGITS

@@ -12,8 +12,8 @@ from transformers import AutoConfig
 
 from openrlhf_dcrl.backends.file_names import FileNames
 from openrlhf_dcrl.config.model_files import weight_files
-from openrlhf_dcrl.config.resolve import installed_version
 from openrlhf_dcrl.config.resolved import Resolved
+from openrlhf_dcrl.devices import profile_of
 
 WIDEST_FLASH_HEAD = 256
 
@@ -33,7 +33,7 @@ def attention_for(model: Any, settings: Resolved) -> str:
     kernels = model._compatible_flash_implementations or ["flash_attention_2"]
     widest = max((size or 0 for key, size in text.items() if key.endswith("head_dim")), default=0)
     takes_flash = model._supports_flash_attn and "flash_attention_2" in kernels and widest <= WIDEST_FLASH_HEAD
-    if takes_flash and settings.device == "cuda" and settings.dtype == "bf16" and installed_version("flash-attn"):
+    if takes_flash and profile_of(settings).flash_attention:
         return "flash_attention_2"
     # SDPA would leave out a cap on the attention scores without a word.
     return "sdpa" if model._supports_sdpa and not text.get("attn_logit_softcapping") else "eager"
