@@ -76,8 +76,9 @@ def _settings(args: argparse.Namespace) -> Settings:
 
 def _with_prompts(settings: Settings, found: QuestionSet) -> Shown:
     """Loads the tokenizer, but no weights. As in a run, a question whose prompt is too long is left out."""
+    from openrlhf_dcrl.config.derived.sources import locate_model
     from openrlhf_dcrl.config.families import describe_model
-    from openrlhf_dcrl.config.model_files import context_length, locate_model
+    from openrlhf_dcrl.config.model_files import context_length
     from openrlhf_dcrl.config.resolve import resolve_lengths
     from openrlhf_dcrl.planning.plan import load_tokenizer, prompt_renderer
 

@@ -1,4 +1,4 @@
-"""Finding a Hugging Face model and reading its small files."""
+"""Fetching a Hugging Face model and reading its small files."""
 
 import functools
 import json
@@ -14,19 +14,6 @@ SMALL_FILES = ["*.json", "*.txt", "*.model", "*.model.v*", "*.jinja", "*.tiktoke
 ADAPTER_CONFIG = "adapter_config.json"
 ADAPTER_WEIGHTS = ["adapter_model.safetensors", "adapter_model.bin"]
 HUB_ID = re.compile(r"\w[\w.-]*(/\w[\w.-]*)?")
-
-
-def locate_model(name: str, *, weights: bool) -> Path:
-    """A local folder with the model's config and tokenizer, and its weights if asked.
-
-    For an adapter or MXFP4 weights it is a plain model in our cache, so no other code knows of those.
-    """
-    from openrlhf_dcrl.config.derived.sources import plain_model  # It reads files with this module.
-
-    path = plain_model(name, weights=weights)
-    if weights:
-        weight_files(path)
-    return path.resolve()
 
 
 def fetch_folder(name: str, revision: str | None, *, weights: bool) -> Path:

@@ -6,8 +6,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from openrlhf_dcrl.config.derived.sources import locate_model
 from openrlhf_dcrl.config.families import describe_model, vocabulary_size
-from openrlhf_dcrl.config.model_files import locate_model, read_json, weight_files
+from openrlhf_dcrl.config.model_files import read_json, weight_files
 from openrlhf_dcrl.config.resolved import Resolved, varied
 from openrlhf_dcrl.data import Prompt, Question
 from openrlhf_dcrl.data.chat import stop_tokens

@@ -9,8 +9,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from openrlhf_dcrl.config.derived.sources import locate_model
 from openrlhf_dcrl.config.families import describe_model, vocabulary_size
-from openrlhf_dcrl.config.model_files import end_token_ids, locate_model, read_json, weight_files
+from openrlhf_dcrl.config.model_files import end_token_ids, read_json, weight_files
 from openrlhf_dcrl.config.resolved import Resolved
 from openrlhf_dcrl.config.settings import Settings
 from openrlhf_dcrl.data.chat import stop_tokens

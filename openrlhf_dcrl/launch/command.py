@@ -15,9 +15,9 @@ from openrlhf_dcrl.cli.main import Parser
 from openrlhf_dcrl.cli.rephrase import REPHRASE_FLAGS
 from openrlhf_dcrl.cli.train import recipe_and_flags
 from openrlhf_dcrl.config import installation, resolve
+from openrlhf_dcrl.config.derived.sources import locate_model
 from openrlhf_dcrl.config.flags import given_flags, under
 from openrlhf_dcrl.config.layout import Layout, check_layout, layout_of, sampling_layout
-from openrlhf_dcrl.config.model_files import locate_model
 from openrlhf_dcrl.config.recipes import build_settings
 from openrlhf_dcrl.config.settings import Settings
 from openrlhf_dcrl.data.reader import read_training_questions

@@ -3,8 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from openrlhf_dcrl.config.derived.sources import locate_model
 from openrlhf_dcrl.config.families import describe_model
-from openrlhf_dcrl.config.model_files import context_length, locate_model
+from openrlhf_dcrl.config.model_files import context_length
 from openrlhf_dcrl.config.model_shape import NotForMegatron, check_window, read_shape
 from openrlhf_dcrl.config.recipes import build_settings
 from openrlhf_dcrl.config.resolve import resolve_lengths

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+from openrlhf_dcrl.config.derived.sources import locate_model
 from openrlhf_dcrl.config.families import check_trainable, describe_model
-from openrlhf_dcrl.config.model_files import locate_model
 from openrlhf_dcrl.config.recipes import build_settings
 from openrlhf_dcrl.config.settings import Settings, not_none
 from openrlhf_dcrl.errors import InputError

@@ -12,9 +12,9 @@ import numpy as np
 
 from openrlhf_dcrl.answers import ExtractMode
 from openrlhf_dcrl.backends.megatron.stored_weights import open_weights
+from openrlhf_dcrl.config.derived.sources import locate_model
 from openrlhf_dcrl.config.families import has_experts, vocabulary_size
 from openrlhf_dcrl.config.layout import Layout
-from openrlhf_dcrl.config.model_files import locate_model
 from openrlhf_dcrl.config.resolved import Resolved
 from openrlhf_dcrl.config.settings import Settings, not_none
 from openrlhf_dcrl.data import Prompt, PromptSet, QuestionSet, build_prompts, read_questions

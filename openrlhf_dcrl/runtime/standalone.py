@@ -6,11 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from openrlhf_dcrl.config import resolve
+from openrlhf_dcrl.config.derived.sources import locate_model
 from openrlhf_dcrl.config.families import describe_model, needs_remote_code
 from openrlhf_dcrl.config.flags import under
 from openrlhf_dcrl.config.installation import check_installation
 from openrlhf_dcrl.config.layout import check_pool, sampling_layout
-from openrlhf_dcrl.config.model_files import context_length, locate_model
+from openrlhf_dcrl.config.model_files import context_length
 from openrlhf_dcrl.config.model_shape import read_shape
 from openrlhf_dcrl.config.recipes import build_settings
 from openrlhf_dcrl.config.resolved import Resolved, freeze

@@ -15,7 +15,7 @@ from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
 
 from openrlhf_dcrl.config.derived.cache import cached
-from openrlhf_dcrl.config.model_files import locate_model
+from openrlhf_dcrl.config.derived.sources import locate_model
 from openrlhf_dcrl.data.chat import choose_chat
 from openrlhf_dcrl.errors import InputError
 from openrlhf_dcrl.planning.plan import load_tokenizer, make_plan

@@ -5,7 +5,8 @@ import torch
 from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM, GptOssConfig, Mxfp4Config
 
-from openrlhf_dcrl.config.model_files import locate_model, read_config
+from openrlhf_dcrl.config.derived.sources import locate_model
+from openrlhf_dcrl.config.model_files import read_config
 from openrlhf_dcrl.errors import InputError
 from tests.folders.helpers import edit, load
 from tests.folders.test_adapters import EXPERTS, assert_merges_to, save_adapter

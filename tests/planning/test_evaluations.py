@@ -94,7 +94,7 @@ def hub(monkeypatch):
 
     monkeypatch.setattr("openrlhf_dcrl.data.arrow.read_hub", read_hub)
     monkeypatch.setattr("openrlhf_dcrl.planning.plan.open_weights", lambda *_: None)
-    monkeypatch.setattr("openrlhf_dcrl.config.model_files.weight_files", lambda _: [])
+    monkeypatch.setattr("openrlhf_dcrl.config.derived.sources.weight_files", lambda _: [])
     monkeypatch.setattr(final, "_stalled", set())
     return held
 

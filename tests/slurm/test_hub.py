@@ -8,7 +8,7 @@ import pytest
 from huggingface_hub import constants
 
 from openrlhf_dcrl.config import hub
-from openrlhf_dcrl.config.model_files import locate_model
+from openrlhf_dcrl.config.derived.sources import locate_model
 from openrlhf_dcrl.errors import InputError
 from tests.slurm.conftest import HUB_PROGRAM
 

@@ -11,9 +11,27 @@ from pathlib import Path
 from openrlhf_dcrl.config.derived import adapters
 from openrlhf_dcrl.config.derived.cache import cached, content_key, weights_key
 from openrlhf_dcrl.config.description import copy_description, description_files
-from openrlhf_dcrl.config.model_files import ADAPTER_CONFIG, fetch_folder, model_label, read_config, read_json
+from openrlhf_dcrl.config.model_files import (
+    ADAPTER_CONFIG,
+    fetch_folder,
+    model_label,
+    read_config,
+    read_json,
+    weight_files,
+)
 from openrlhf_dcrl.errors import InputError
 from openrlhf_dcrl.files import write_json
+
+
+def locate_model(name: str, *, weights: bool) -> Path:
+    """A local folder with the model's config and tokenizer, and its weights if asked.
+
+    For an adapter or MXFP4 weights it is a plain model in our cache, so no other code knows of those.
+    """
+    path = plain_model(name, weights=weights)
+    if weights:
+        weight_files(path)
+    return path.resolve()
 
 
 def plain_model(name: str, *, weights: bool, revision: str | None = None, above: tuple[Path, ...] = ()) -> Path:

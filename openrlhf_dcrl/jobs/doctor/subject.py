@@ -8,11 +8,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from openrlhf_dcrl.config.derived.sources import locate_model
 from openrlhf_dcrl.config.families import check_trainable, describe_model
 from openrlhf_dcrl.config.flags import leaf_fields, under
 from openrlhf_dcrl.config.layout import Layout, check_layout, layout_of
 from openrlhf_dcrl.config.lora import TARGET_KL
-from openrlhf_dcrl.config.model_files import locate_model
 from openrlhf_dcrl.config.model_shape import read_shape
 from openrlhf_dcrl.config.recipes import build_settings, overridden
 from openrlhf_dcrl.config.resolve import resolve_counts

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from openrlhf_dcrl.config.derived.sources import locate_model
 from openrlhf_dcrl.config.installation import check_installation
 from openrlhf_dcrl.config.layout import sampling_layout
-from openrlhf_dcrl.config.model_files import locate_model
 from openrlhf_dcrl.config.recipes import build_settings, read_recipe
 from openrlhf_dcrl.data import BENCHMARKS
 from openrlhf_dcrl.data.reader import read_training_questions
