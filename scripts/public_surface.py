@@ -17,12 +17,17 @@ from typing import Any
 
 from openrlhf_dcrl.answers import Judge
 from openrlhf_dcrl.cli.main import COMMANDS, main
+from openrlhf_dcrl.files import as_lines, write_json, write_text
+from openrlhf_dcrl.jobs.doctor.findings import Finding, Record
+from openrlhf_dcrl.planning.plan import make_plan
 from openrlhf_dcrl.reward.server import build_app
 
 MODULES = ("openrlhf_dcrl", "openrlhf_dcrl.methods", "openrlhf_dcrl.answers")
 STORED_RUN = Path(__file__).resolve().parents[1] / "tests/stack/stored/run-f3217c7.tar.gz"
 PLAN = "train --json --device cuda --actor.model_name_or_path run/model --data.prompt_dataset questions.jsonl"
 PLAN += " --data.input_template {} --rollout.max_new_tokens 4 --run.dir new"
+RECIPE = {"actor.model_name_or_path": "run/model", "data.prompt_dataset": "questions.jsonl"}
+RECIPE |= {"data.input_template": "{}", "rollout.max_new_tokens": 4}
 RECORDS = {
     "elect": {"anchor": [r"\boxed{1}"], "explorer": [r"\boxed{1}"]},
     "grade": {"response": r"\boxed{1}", "answer": "1"},
@@ -83,6 +88,37 @@ def _printed(command: str) -> Any:
     return json.loads(output.getvalue())
 
 
+def _sweep() -> Any:
+    write_json(Path("sweep.yaml"), {"settings": RECIPE | {"device": "cuda"}, "arms": {"one": {}}, "seeds": [1]})
+    plan = _printed("sweep sweep.yaml --run.dir sweep --json")
+    # A task's settings are flags, which are pinned as such.
+    return plan | {"tasks": [task | {"settings": None} for task in plan["tasks"]]}
+
+
+def _compare() -> Any:
+    for arm in ("base", "other"):
+        records = [{"index": n, "prompt": f"{n}?", "gold": "1", "correct": [True, n % 2 == 0]} for n in range(4)]
+        result = {"questions": 4, "samples": 2, "scores": {"pass@1": {"mean": 0.75, "low": 0.5, "high": 1.0}}}
+        write_text(Path(arm, "sums.jsonl"), as_lines(records))
+        write_json(Path(arm, "scores.json"), {"format": 1, "benchmarks": {"sums": result}})
+    return [_printed("compare base other --baseline base --format json"), _printed("compare run base --format json")]
+
+
+def _audit() -> Any:
+    responses = [r"\boxed{1}", r"\boxed{1}", r"\boxed{2}"]
+    rows = [{"question": f"{n}?", "responses": responses, "answer": "1"} for n in range(4)]
+    write_text(Path("responses.jsonl"), as_lines(rows))
+    return _printed("audit --responses responses.jsonl --json")
+
+
+def _doctor() -> Any:
+    """Its record of a made-up finding, since the checks need Ray."""
+    plan = make_plan(RECIPE | {"run.dir": "new"}, {}, weights=False)
+    record = json.loads(json.dumps(Record(plan, [Finding("check", True, "")], [("GPU", 2**30)]).as_json()))
+    # The other versions are those of whatever is installed.
+    return record | {"versions": {name: record["versions"][name] for name in ("python", "system")}}
+
+
 def json_keys() -> Iterator[str]:
     api = build_app(Judge(), {}, None, 1).openapi()
     yield from (f"route {verb} {path}" for path, verbs in api["paths"].items() for verb in verbs)
@@ -96,6 +132,8 @@ def json_keys() -> Iterator[str]:
         for command, record in RECORDS.items():
             Path("records.jsonl").write_text(json.dumps(record) + "\n")
             yield from keys(_printed(f"{command} records.jsonl"), f"json {command}")
+        for command, output in {"sweep": _sweep, "compare": _compare, "audit": _audit, "doctor": _doctor}.items():
+            yield from keys(output(), f"json {command}")
 
 
 def surface() -> set[str]:
