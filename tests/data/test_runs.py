@@ -8,13 +8,12 @@ import pytest
 from transformers import Qwen3Config
 
 from openrlhf_dcrl.cli.main import main
+from openrlhf_dcrl.files import as_lines
 from openrlhf_dcrl.planning.plan import make_plan
 from openrlhf_dcrl.reporting.elections import _parse, _with_titles
 from tests.data.prompting import SUFFIX, THINKER
 from tests.reporting.folders import election
-from tests.shared_data import ROOT
 
-INPUTS = ROOT.parent / "shared" / "inputs"
 LINE = ' Finish with "Answer: N".'
 
 
@@ -101,66 +100,126 @@ def test_the_reports_list_shows_what_differs_between_questions(stored_question):
     assert [one.question for one in _with_titles([_parse(1, one) for one in records])] == ["What is 1?", "What is 2?"]
 
 
-def last_turn(row):
-    return row["prompt"][-1]["content"]
+def said_by(role, content):
+    return {"role": role, "content": content}
 
 
-THREE = ["51", "12", r"\frac{3}{4}"]
-# Each file's extractor and gold answers, and its prompt from the raw row.
-SHARED = {
-    "asks_answer_line.jsonl": ("answer_line", THREE, lambda row: turns(last_turn(row))),
-    "asks_hashes.jsonl": ("hashes", THREE, lambda row: turns(last_turn(row))),
-    "asks_answer_tags.jsonl": ("answer_tags", THREE, lambda row: turns(last_turn(row), row["prompt"][0]["content"])),
-    "says_no_box.jsonl": ("answer_line", THREE[:2], lambda row: turns(row["question"])),
-    "box_wordings.jsonl": ("boxed", [None] * 9, lambda row: turns(row["question"])),
-    "pretemplated.jsonl": (
-        "boxed",
-        THREE,
-        lambda row: f"{SUFFIX}<|im_end|>".join(row["input"].rsplit("<|im_end|>", 1)),
+def in_verl_layout(question, gold):
+    return {"prompt": [said_by("user", question)], "reward_model": {"style": "rule", "ground_truth": gold}}
+
+
+def in_chatml(system, question):
+    return f"<|im_start|>system\n{system}<|im_end|>\n<|im_start|>user\n{question}<|im_end|>\n<|im_start|>assistant"
+
+
+ASKED, RULE = "How many minutes are in 3 hours?", "Count in base 12."
+BY_LINE = f'Solve this. The last line of your reply should be Answer: $Answer.\n\n{ASKED}\n\nBegin it with "Answer:".'
+BY_HASHES = f'{ASKED} Show your work, and write the final answer after "####".'
+BY_TAGS = "Think within <think> </think> tags, and put the result within <answer> </answer> tags."
+NO_BOX = [
+    rf'{ASKED} Write your answer after "Answer:"; you need not use \boxed.',
+    rf'{ASKED} End with "Answer: N", and do not put it in \boxed{{}}.',
+]
+BOXES = [
+    rf"{ASKED} {wording}"
+    for wording in (
+        r"Enclose the number in \boxed{}.",
+        r"Use \boxed{} for your result.",
+        r"请把最终答案写在 \boxed{} 里。",
+        r"Close with: 'So the final answer is $\boxed{ANSWER}$.'",
+        r"State the answer as \boxed{N}.",
+        "Give the answer in this form:\n\\boxed{}",
+        r"Place the answer in \\boxed{}.",
+        r"Place the answer in \boxed{{}}.",
+    )
+]
+BOXED_CHATML = in_chatml(r"Give your final answer in \boxed{}.", ASKED)
+DIALOGUE = "The user poses a problem and the assistant solves it.\nUser: {}\nAssistant: <think>"
+PLAIN = turns(ASKED + SUFFIX)
+# Made-up rows in the layouts of public data sets: the row, and then its prompt, extractor and gold answer.
+LAYOUTS = {
+    "asks for a line": (in_verl_layout(BY_LINE, "180"), turns(BY_LINE), "answer_line", "180"),
+    "asks for hashes": (in_verl_layout(BY_HASHES, "180"), turns(BY_HASHES), "hashes", "180"),
+    "asks for tags": (
+        {"prompt": [said_by("system", BY_TAGS), said_by("user", ASKED)], "answer": "180"},
+        *(turns(ASKED, BY_TAGS), "answer_tags", "180"),
     ),
-    "pretemplated_boxed.jsonl": ("boxed", THREE, lambda row: row["input"]),
-    "r1zero_prefill.jsonl": ("boxed", THREE, lambda row: last_turn(row).replace("\nAssistant", SUFFIX + "\nAssistant")),
-    "system_column_alpaca.jsonl": ("boxed", [None], lambda row: turns(row["instruction"] + SUFFIX, row["system"])),
-    "system_column_sharegpt.jsonl": (
-        "boxed",
-        [None, None],
-        lambda row: turns(row["conversations"][0]["value"] + SUFFIX, row["system"]),
+    **{f"wants no box {n}": ({"question": one}, turns(one), "answer_line", None) for n, one in enumerate(NO_BOX)},
+    **{f"wants a box {n}": ({"question": one}, turns(one), "boxed", None) for n, one in enumerate(BOXES)},
+    "already templated": (
+        {"input": in_chatml("Be brief.", ASKED) + "\n", "answer": "180"},
+        *(in_chatml("Be brief.", ASKED + SUFFIX) + "\n", "boxed", "180"),
     ),
-    "prompt_and_messages.jsonl": (
-        "boxed",
-        ["2"],
-        lambda row: turns(row["prompt"] + SUFFIX, json.loads(row["messages"])[0]["content"]),
+    "already templated, with a box": ({"input": BOXED_CHATML, "answer": "180"}, BOXED_CHATML, "boxed", "180"),
+    "a dialogue that opens the reply": (
+        {"prompt": [said_by("user", DIALOGUE.format(ASKED))], "answer": "180"},
+        *(DIALOGUE.format(ASKED + SUFFIX), "boxed", "180"),
     ),
-    "body_and_question.jsonl": (
-        "boxed",
-        ["9.0", "22.0"],
-        lambda row: turns(f"{row['Body']}\n\n{row['Question']}{SUFFIX}"),
+    "Alpaca with a system column": (
+        {"system": RULE, "instruction": ASKED, "input": "", "output": "130"},
+        *(turns(ASKED + SUFFIX, RULE), "boxed", None),
     ),
-    "gold_json_list.jsonl": ("boxed", THREE, lambda row: turns(last_turn(row) + SUFFIX)),
-    "solution_two_boxes.jsonl": ("boxed", ["2, -2"], lambda row: turns(row["problem"] + SUFFIX)),
-    "numina15.jsonl": ("boxed", [None, None, "12"], lambda row: turns(row["problem"] + SUFFIX)),
-    "orz_layout.json": ("boxed", THREE, lambda row: turns(row[0]["value"] + SUFFIX)),
+    "ShareGPT with a system column": (
+        {"system": RULE, "conversations": [{"from": "human", "value": ASKED}, {"from": "gpt", "value": r"\boxed{1}"}]},
+        *(turns(ASKED + SUFFIX, RULE), "boxed", None),
+    ),
+    "a prompt beside its messages": (
+        {
+            "prompt": ASKED,
+            "messages": json.dumps([said_by("system", RULE), said_by("user", ASKED)]),
+            "ground_truth": "5",
+        },
+        *(turns(ASKED + SUFFIX, RULE), "boxed", "5"),
+    ),
+    "a body and a question": (
+        {"Body": "A bus has 31 riders and 6 get off.", "Question": "How many stay on?", "Answer": 25.0},
+        *(turns(f"A bus has 31 riders and 6 get off.\n\nHow many stay on?{SUFFIX}"), "boxed", "25.0"),
+    ),
+    "gold as a JSON list": (in_verl_layout(ASKED, json.dumps([r"\frac{5}{8}"])), PLAIN, "boxed", r"\frac{5}{8}"),
+    "a solution with two boxes": (
+        {"problem": ASKED, "solution": r"Both $\boxed{7}$ and $\boxed{-7}$.", "messages": [said_by("user", ASKED)]},
+        *(PLAIN, "boxed", "7, -7"),
+    ),
+    "a pair of turns": (
+        [{"from": "human", "value": ASKED}, {"from": "assistant", "ground_truth": {"value": "180"}}],
+        *(PLAIN, "boxed", "180"),
+    ),
 }
-needs_inputs = pytest.mark.skipif(not INPUTS.is_dir(), reason="../shared/inputs is absent")
 
 
-@needs_inputs
-@pytest.mark.parametrize("name", SHARED)
-def test_shared_inputs(shown, name):
-    extract, answers, prompt_of = SHARED[name]
-    written = (INPUTS / name).read_text(encoding="utf-8")
-    raw = json.loads(written) if name.endswith(".json") else list(map(json.loads, written.splitlines()))
-    rows, said = shown(INPUTS / name)
-    assert [(row["prompt"], row["extract"], row["answer"]) for row in rows] == [
-        (prompt_of(row), extract, answer) for row, answer in zip(raw, answers, strict=True)
-    ]
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_layouts_of_public_data_sets(shown, tmp_path, name):
+    row, *expected = LAYOUTS[name]
+    path = tmp_path / ("rows.json" if isinstance(row, list) else "rows.jsonl")
+    path.write_text(json.dumps([row], indent=1) if isinstance(row, list) else as_lines([row]), encoding="utf-8")
+    rows, said = shown(path)
+    assert [[one["prompt"], one["extract"], one["answer"]] for one in rows] == [expected]
     assert "Warning" not in said and "not used" not in said
 
 
-@needs_inputs
-def test_shared_inputs_that_are_skipped_or_refused(shown, capsys):
-    rows, said = shown(INPUTS / "multi_letter.jsonl")
-    assert [(row["answer"], row["extract"]) for row in rows] == [("B", "choice")]
+def test_words_that_stand_for_no_gold_answer(shown, tmp_path):
+    kinds = {"proof": "proof", "notfound": "math-word-problem", "180": "math-word-problem"}
+    rows = [
+        {"problem": f"{n}. {ASKED}", "solution": "Omitted.", "answer": answer, "question_type": kind}
+        for n, (answer, kind) in enumerate(kinds.items())
+    ]
+    (tmp_path / "rows.jsonl").write_text(as_lines(rows))
+    assert [row["answer"] for row in shown(tmp_path / "rows.jsonl")[0]] == [None, None, "180"]
+
+
+def test_a_question_with_several_right_options_is_skipped(shown, tmp_path):
+    options = {"A": "9", "B": "10", "C": "16", "D": "20"}
+    labels = {"Which are squares?": "AC", "What is 4 x 5?": "D"}
+    rows = [{"question": question, "options": options, "label": label} for question, label in labels.items()]
+    (tmp_path / "rows.jsonl").write_text(as_lines(rows))
+    rows, said = shown(tmp_path / "rows.jsonl")
+    assert [(row["answer"], row["extract"]) for row in rows] == [("D", "choice")]
     assert "several options are right" in said
-    assert main(["train", "--dry-run", "--config", str(INPUTS / "recipe_lost_backslash.yaml")]) == 2
+
+
+def test_a_recipe_whose_template_lost_a_backslash_is_refused(model, tmp_path, capsys):
+    (tmp_path / "rows.jsonl").write_text(as_lines([{"question": ASKED}]))
+    (tmp_path / "recipe.yaml").write_text(r'data: {input_template: "{} Use \boxed{}."}')
+    flags = [f"--actor.model_name_or_path={model}", f"--data.prompt_dataset={tmp_path / 'rows.jsonl'}"]
+    assert main(["train", "--dry-run", f"--config={tmp_path / 'recipe.yaml'}", *flags]) == 2
     assert "lost the backslash" in capsys.readouterr().err
