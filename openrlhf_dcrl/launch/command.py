@@ -8,15 +8,16 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+from openrlhf_dcrl.cli.adapt import adapting_recipe
 from openrlhf_dcrl.cli.audit import AUDIT_FLAGS, check_arguments
 from openrlhf_dcrl.cli.eval import ESTIMATE_FLAGS, EVAL_FLAGS, scored_recipe
 from openrlhf_dcrl.cli.main import Parser
 from openrlhf_dcrl.cli.rephrase import REPHRASE_FLAGS
 from openrlhf_dcrl.cli.train import recipe_and_flags
 from openrlhf_dcrl.config import installation, resolve
+from openrlhf_dcrl.config.derived.sources import locate_model
 from openrlhf_dcrl.config.flags import given_flags, under
 from openrlhf_dcrl.config.layout import Layout, check_layout, layout_of, sampling_layout
-from openrlhf_dcrl.config.model_files import locate_model
 from openrlhf_dcrl.config.recipes import build_settings
 from openrlhf_dcrl.config.settings import Settings
 from openrlhf_dcrl.data.reader import read_training_questions
@@ -34,6 +35,7 @@ from openrlhf_dcrl.planning.fitting import Misfit, fit_job
 from openrlhf_dcrl.planning.job import read_job
 from openrlhf_dcrl.planning.plan import make_plan
 from openrlhf_dcrl.planning.resuming import check_folder
+from openrlhf_dcrl.planning.scored_model import require_benchmarks
 from openrlhf_dcrl.runtime.standalone import fit_to_sampled_model, sampling_draft
 from openrlhf_dcrl.storage.output_dir import make_output_dir
 
@@ -236,7 +238,7 @@ def read_command(arguments: Sequence[str], options: Options, unwritten: dict[str
     }
     added = {key: value for key, value in defaults.items() if value and key not in flags}
     if name == "adapt":
-        recipe |= {"data.prompt_dataset": args.benchmark, "eval.dataset": args.benchmark}
+        recipe = adapting_recipe(args.benchmark, recipe, flags)
     if name == "doctor":
         # It reads the model's config, so a container must see that folder.
         model = recipe.get("actor.model_name_or_path") or "the doctor's own"
@@ -251,9 +253,7 @@ def read_command(arguments: Sequence[str], options: Options, unwritten: dict[str
         recipe = {key: value for key, value in recipe.items() if under(key, SAMPLERS[name]) and key != "run.dir"}
     if name == "eval":
         recipe = scored_recipe(recipe, flags)
-        scored = build_settings(recipe, flags).eval
-        if not (scored.dataset or scored.final_dataset):
-            raise InputError("--eval.dataset is missing. Give benchmark names or files, separated by commas, or `all`.")
+        require_benchmarks(build_settings(recipe, flags))
     if name == "rephrase":
         flags |= {"data.prompt_dataset": args.source}
         if args.output.exists():

@@ -1,14 +1,16 @@
 """What a method is, and what it may ask of the trainer."""
 
+# With lazy annotations, `inspect.signature` would fail on the names that only the type checker imports.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any, ClassVar, Literal, Protocol
 
-from openrlhf_dcrl.config.method_options import Configurable, make_options, schema_of
+from openrlhf_dcrl.config.method_options import Configurable, built_in_options, make_options, schema_of
 from openrlhf_dcrl.config.sections.base import MAY_CHANGE
 from openrlhf_dcrl.config.settings import Settings
 from openrlhf_dcrl.config.unlearning import Unlearning
@@ -157,6 +159,7 @@ class Method(Configurable, ABC):
     uses_reward_hook: ClassVar[bool] = True
     # Whether a short explorer list stands for one as long as the anchor's, whose other samples count but cast no vote.
     skips_explorer_samples: ClassVar[bool] = False
+    streams: ClassVar[bool] = False  # for the default `workload`: whether training starts while it still samples
     follows_total_steps: ClassVar[bool] = False  # whether a longer run would change the earlier steps
 
     def __init__(self, settings: Settings) -> None:
@@ -186,12 +189,17 @@ class Method(Configurable, ABC):
     @classmethod
     def workload(cls, settings: Settings) -> Workload:
         size = settings.rollout.n_samples_per_prompt
-        return Workload(size, shadow_samples=size if cls.shadow else 0, wordings=1 + cls.needs_rephrasings)
+        wordings = 1 + cls.needs_rephrasings
+        return Workload(size, shadow_samples=size if cls.shadow else 0, wordings=wordings, streamed=cls.streams)
 
     @classmethod
     def unlearning(cls, settings: Settings) -> Unlearning:
         """How `Step.unlearn` makes the explorer. Unless a method says otherwise, as the --dcrl.* flags do."""
-        return unlearning_by(settings.method_options["dcrl"])
+        dcrl = built_in_options()["dcrl"]
+        if cls.Options and issubclass(cls.Options, dcrl):
+            return unlearning_by(cls.options_of(settings))
+        # A user's dcrl.py has taken over those flags, and need not have them all.
+        return unlearning_by(SimpleNamespace(vars(dcrl()) | dict(settings.method_options["dcrl"])))
 
     @abstractmethod
     def step(self, step: Step) -> list[Group]:
