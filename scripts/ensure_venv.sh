@@ -121,6 +121,8 @@ ensure_venv() (
         [[ $cuda == 13 ]] || install_cuda_12_builds || failed "install the CUDA 12 builds of torch and vLLM"
         install --constraint "$constraints" --editable ".[$extras]" || failed "install the packages"
     fi
+    # Workers that may not write to the checkout would otherwise compile it at every start.
+    logged "$venv/bin/python" -m compileall -q openrlhf openrlhf_dcrl || failed "compile the project"
     rm -rf "$venv/uv-cache"
     echo "$sources" >"$stamp"
     echo "$venv"

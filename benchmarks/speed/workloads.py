@@ -7,7 +7,7 @@ from typing import Any
 
 from benchmarks.speed.figures import Options
 from openrlhf_dcrl.answers import ExtractMode
-from openrlhf_dcrl.config.model_files import locate_model
+from openrlhf_dcrl.config.derived.sources import locate_model
 from openrlhf_dcrl.files import as_lines, whole_records, write_text
 
 # Every update is made in full, yet all trainers go on sampling from the same model.
