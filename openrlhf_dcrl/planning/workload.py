@@ -88,7 +88,10 @@ def schedule_of(settings: Resolved, method: type[Method], layout: Layout) -> Sch
         stream_update=overlapped and settings.update_can_start_early(samples, method.shadow),
         asynchronous=train.async_enable,
         unlearn_share=work.unlearn_share,
-        kl_share=min(kl_samples / samples, 1) if kl_samples else Schedule.kl_share,
+        # The KL is measured on some of the samples that were unlearned.
+        kl_share=min(kl_samples / samples, work.unlearn_share)
+        if kl_samples
+        else Schedule.kl_share * work.unlearn_share,
         # The old policy's log-probabilities, the reference's, and the method's own.
         scoring_passes=mini_batches + has_kl + work.scores_samples,
         update_passes=train.max_epochs,

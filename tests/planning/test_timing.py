@@ -8,7 +8,7 @@ from openrlhf_dcrl.planning.built_in import MODEL_CONFIGS
 from openrlhf_dcrl.planning.flops import active_parameters, training_flops
 from openrlhf_dcrl.planning.forecast import forecast
 from openrlhf_dcrl.planning.gpus import memory_gib, peak_flops
-from openrlhf_dcrl.planning.workload import rollouts_of
+from openrlhf_dcrl.planning.workload import rollouts_of, schedule_of
 from tests.planning.helpers import TINY, as_flags, forecast_of
 
 LLAMA_8B = MODEL_CONFIGS["meta-llama/Llama-3.2-3B-Instruct"] | {
@@ -124,3 +124,17 @@ def test_flops_worked_by_hand():
 )
 def test_gpus_are_known_by_device_name_or_slurm_type(name, teraflops, gib):
     assert (peak_flops(name), memory_gib(name)) == (teraflops and teraflops * 1e12, gib)
+
+
+@pytest.mark.parametrize(
+    ("line", "measured"),
+    [
+        ("", 64),
+        ("--dcrl.unlearn_share 0.25", 16),
+        ("--dcrl.unlearn_share 0.25 --dcrl.kl_samples 256", 256),
+        ("--dcrl.unlearn_share 0.25 --dcrl.kl_samples 1024", 512),
+    ],
+)
+def test_the_explorers_kl_is_measured_on_unlearned_samples_only(line, measured):
+    fitted = forecast_of("qwen3_8b", line).estimate
+    assert schedule_of(fitted.settings, fitted.method, fitted.layout).kl_share == measured / (128 * 16)
