@@ -18,6 +18,7 @@ from openrlhf_dcrl.errors import InputError
 FORMAT_VERSION = 1
 # With `null`, an overlay takes back a recipe's value and leaves it to the plan.
 _CHOSEN_IF_NULL = ("actor.gradient_checkpointing_enable", "train.max_tokens_per_gpu")
+_LONGEST_SHOWN = 300  # characters of a refused value
 _TOO_DEEP = "The recipe {} is nested too deeply, or holds itself. Write `key: value` lines."
 
 
@@ -154,7 +155,9 @@ def build_settings(*layers: Mapping[str, Any]) -> Settings:
     except ValidationError as error:
         first = error.errors()[0]
         key = ".".join(part for part in first["loc"] if isinstance(part, str))
-        raise InputError(f"--{key} cannot be {first['input']!r}: {first['msg']}.") from error
+        shown = repr(first["input"])
+        shown = shown if len(shown) <= _LONGEST_SHOWN else f"{shown[:_LONGEST_SHOWN]}..."
+        raise InputError(f"--{key} cannot be {shown}: {first['msg']}.") from error
     except RecursionError:
         raise InputError("A setting's value is nested too deeply. Remove some of its brackets.") from None
 

@@ -77,8 +77,8 @@ def _fix(error: json.JSONDecodeError) -> str:
     found, before = error.doc[error.pos : error.pos + 1], error.doc[max(error.pos - 200, 0) : error.pos].rstrip()
     if "escape" in error.msg:
         return r"Write each backslash twice, as in \\sqrt"
-    if found in ("]", "}") and before.endswith(","):
-        return f"Remove the comma before {found}"
+    if "trailing comma" in error.msg:
+        return f"Remove the comma before {']' if error.msg.endswith('array') else '}'}"
     if found == "," and before.endswith("}"):
         return "Remove the comma after the row, or put all rows inside [ and ]"
     if found in ("'", "“", "”"):

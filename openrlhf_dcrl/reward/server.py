@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import uvicorn
+from anyio import to_thread
 from fastapi import FastAPI, HTTPException, Request
 from pydantic import BaseModel, ValidationError
-from starlette.concurrency import run_in_threadpool
 from starlette.requests import ClientDisconnect
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
@@ -102,9 +102,9 @@ def build_app(judge: Judge, defaults: Mapping[str, Any], token: str | None, max_
             _check_token(request, token)
         ballot = _read_ballot(await _read_body(request, max_body_bytes), defaults)
         try:
-            # A slow formula must not hold up /health.
-            await run_in_threadpool(check_distinct_answers, ballot)
-            return await run_in_threadpool(hold_election, ballot, judge)
+            # A slow formula must hold up neither /health nor a stop.
+            await to_thread.run_sync(check_distinct_answers, ballot, abandon_on_cancel=True)
+            return await to_thread.run_sync(hold_election, ballot, judge, abandon_on_cancel=True)
         except InputError as error:
             raise HTTPException(422, str(error)) from error
         except RunError as error:

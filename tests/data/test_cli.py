@@ -64,12 +64,13 @@ def test_standard_input_is_read_only_up_to_the_limit(monkeypatch, capsys):
     [
         ("data: " + "[" * 2000 + "]" * 2000, "nested too deeply"),
         ("data: &a {more: *a}", "holds itself"),
-        ("data: {chat_template_kwargs: '" + '{"a":' * 20_000 + "'}", "nested too deeply"),
+        ("data: {chat_template_kwargs: '" + '{"a":' * 20_000 + "'}", "Expecting value"),
+        ("data: {chat_template_kwargs: '" + '{"a":' + "[" * 300_000 + "'}", "nested too deeply"),
         ("data: {chat_template_date: 2026-13-01}", "not valid YAML"),
     ],
-    ids=["lists", "itself", "json", "date"],
+    ids=["lists", "itself", "open json", "json", "date"],
 )
 def test_a_recipe_that_cannot_be_built_gets_one_line(save, capsys, recipe, cause):
     assert main(["data", "--config", save(recipe, "deep.yaml")]) == 2
     (line,) = capsys.readouterr().err.splitlines()
-    assert cause in line
+    assert cause in line and len(line) < 500
