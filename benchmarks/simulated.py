@@ -23,10 +23,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--recipes", type=Path, default=RECIPES)
     folder = parser.parse_args().recipes
-    print(f"| Recipe | GPU time at work, at least {LEAST_BUSY:.0%} | GPU-hours, low end |\n|---|---|---|")
+    print(f"| Recipe | GPU time at work, at least {LEAST_BUSY:.0%} | GPU-hours of training, low end |\n|---|---|---|")
     for path in sorted(folder.rglob("*.yaml")):
         if "actor.model_name_or_path" in (recipe := read_recipe(path)):
-            plan = as_data(forecast(ON_GPUS | recipe, {}))
+            plan = as_data(forecast(ON_GPUS | recipe, {"eval.final_dataset": "none"}))
             print(f"| {path.relative_to(folder)} | {plan['gpu_busy']:.1%} | {plan['gpu_hours']['low']:.1f} |")
     fast, ttrl = (
         min(step_seconds(overlay, free_layout=free) for free in (False, True))
