@@ -63,7 +63,7 @@ def random_model(work: Path, layers: int) -> Path:
 def running_stack(options: Options, name: str, model_dir: Path, gpus: int) -> Iterator[tuple[Processes, Settings]]:
     """`gpus` counts the caller's own processes too. What the processes print goes to a log."""
     from openrlhf_dcrl.methods.registry import find_method
-    from openrlhf_dcrl.planning.plan import fit_to_model
+    from openrlhf_dcrl.planning.choices import fit_to_model
 
     os.environ.pop("RAY_ADDRESS", None)
     deadlines = {"run.timeout": TIMEOUT_SECONDS, "run.startup_timeout": TIMEOUT_SECONDS}
@@ -72,7 +72,7 @@ def running_stack(options: Options, name: str, model_dir: Path, gpus: int) -> It
     plain = {"backend": "megatron", "device": options.device, "dtype": "bf16", "vllm.check_weights": False}
     settings = build_settings(plain | explorer | deadlines)
     resolve.resolve_device(settings)
-    layout, _ = fit_to_model(settings, find_method("dcrl"), read_config(model_dir))
+    layout, _ = fit_to_model(settings, method := find_method("dcrl"), read_config(model_dir))
     logs = options.work / name
     logs.mkdir(parents=True, exist_ok=True)
     with (logs / "output.log").open("w") as log, redirect_stdout(log), ray_runtime(settings, gpus, logs):
@@ -85,6 +85,7 @@ def running_stack(options: Options, name: str, model_dir: Path, gpus: int) -> It
         processes = Processes(settings, layout, model_dir)
         try:
             processes.start(settings, model_dir, ())
+            processes.trainer.unlearn_as(method.unlearning(settings))
             yield processes, settings
         finally:
             processes.close()
