@@ -1,5 +1,6 @@
 """What every speed benchmark takes and gives, and how contenders are timed against each other."""
 
+import sys
 import time
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -62,4 +63,5 @@ def interleaved(contenders: Mapping[str, Callable[[], float]], rounds: int, warm
         first = turn % len(names)
         for name in names[first:] + names[:first]:
             seconds[name].append(contenders[name]())
+            print(f"Round {turn + 1}, {name}: {seconds[name][-1]:.4g}", file=sys.stderr)
     return {name: Median(times[warm_up:]) for name, times in seconds.items()}
